@@ -19,19 +19,29 @@ pub mod driver {
     //! [`Statement`]s; and a handle for users, which wraps a [`Source`].
 
     mod contract;
+    mod durable;
     mod failure;
     mod position;
     mod request;
     mod runtime;
 
-    pub(crate) use self::contract::Command;
-    pub use self::contract::{Cancel, Description, Driver, Mode, SavepointName, Statement};
+    #[doc(hidden)]
+    pub use self::contract::Command;
+    pub use self::contract::{Cancel, Description, Driver, SavepointName, Statement};
+    pub use self::durable::{BranchId, Finish, OwnSql, Resolution, TwoPhase, Value};
     pub use self::failure::{Damage, Failure};
     pub use self::position::Position;
-    pub use self::request::{Holder, HolderId, Options, Request};
+    pub use self::request::{Holder, HolderId, Mode, Options, Request};
     pub use self::runtime::Runtime;
     pub(crate) use self::runtime::{FOREVER, ThreadRuntime};
     pub use crate::api::{Lent, Settings, Source};
+}
+
+/// What txscope's other crates need of the engine. It is no part of the public API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::api::Internals;
+    pub use crate::io::{Committer, Compound, OwnWork, Part};
 }
 
 pub use api::{

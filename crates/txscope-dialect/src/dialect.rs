@@ -31,6 +31,12 @@ pub fn parse_isolation(text: &str) -> Result<Isolation, Error> {
     })
 }
 
+/// Empty for `Default`.
+pub(crate) fn isolation_clause(level: Isolation) -> String {
+    let level = LEVELS.iter().find(|(named, _)| *named == level);
+    level.map(|(_, name)| format!(" ISOLATION LEVEL {name}")).unwrap_or_default()
+}
+
 fn level(options: Options, default: Isolation) -> Isolation {
     match options.isolation() {
         Isolation::Default => default,
@@ -72,8 +78,7 @@ impl Dialect {
     /// The SQL that begins a transaction at `level`, which is left to the session only if it is
     /// `Default`. For MySQL it may be two statements.
     pub fn begin(self, options: Options, level: Isolation) -> String {
-        let level = LEVELS.iter().find(|(named, _)| *named == level);
-        let level = level.map(|(_, name)| format!(" ISOLATION LEVEL {name}")).unwrap_or_default();
+        let level = isolation_clause(level);
         let read_only = if options.is_read_only() { " READ ONLY" } else { "" };
         let deferrable = if options.is_deferrable() { " DEFERRABLE" } else { "" };
         match self {

@@ -49,3 +49,18 @@ pub fn left_open() -> Failure {
                    the transaction in the same call";
     Failure::new(Error::new(ErrorKind::Unsupported, message), Damage::Escaped)
 }
+
+/// The same failure, under a message that says what to do about it.
+pub(crate) fn explained(failure: Failure, kind: ErrorKind, remedy: &'static str) -> Failure {
+    let damage = failure.damage();
+    Failure::new(Error::new(kind, remedy).caused_by(failure.into()), damage)
+}
+
+/// The failure of a server that could not keep a prepared transaction.
+pub(crate) fn cannot_prepare(kind: ErrorKind, remedy: &'static str) -> Failure {
+    Failure::new(Error::new(kind, remedy), Damage::Statement)
+}
+
+pub(crate) fn on_replica() -> Failure {
+    cannot_prepare(ErrorKind::Connection, "the server is a replica; connect to the primary")
+}

@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use mysql_async::Conn;
 use txscope_core::Isolation;
-use txscope_core::driver::{Damage, Failure, Mode, Options, Position};
-use txscope_dialect::mysql::{self, Answer, Examined, Flavor, Monitor, Scrutiny, Sight, Wear};
+use txscope_core::driver::{BranchId, Damage, Failure, Mode, Options, Position};
+use txscope_dialect::mysql::{Answer, Ending, Examined, Flavor, Monitor, Scrutiny, Sight, Wear};
 use txscope_dialect::{Dialect, client_error};
 use txscope_pool::background::Background;
 use txscope_pool::{Limits, SessionPolicy};
@@ -70,6 +70,7 @@ impl MySqlConnection {
         self.monitor.session.wear() != Wear::Spoiled
             && !self.channel.conn.is_disconnected()
             && !self.channel.has_transaction()
+            && !self.monitor.session.is_in_branch()
     }
 
     pub(crate) fn is_changed(&self) -> bool {
@@ -107,7 +108,7 @@ impl MySqlConnection {
         Ok(statement)
     }
 
-    pub(crate) fn begin(&mut self, options: Options) {
+    pub(crate) fn begin(&mut self, options: Options, branch: Option<&BranchId>) {
         self.monitor.begin();
         if self.channel.autocommits() {
             self.defer("SET autocommit=0".to_owned());
@@ -118,8 +119,13 @@ impl MySqlConnection {
         let fits = options.isolation() == Isolation::Default
             && session.settings().isolation == self.level
             && !session.is_doubtful();
-        if !fits || options.is_read_only() {
-            self.start(options, if fits { Isolation::Default } else { self.level });
+        let level = if fits { Isolation::Default } else { self.level };
+        if let Some(id) = branch {
+            let sql = self.monitor.session.begin_branch(id, level);
+            self.defer(sql);
+            self.is_started = true;
+        } else if !fits || options.is_read_only() {
+            self.start(options, level);
         }
     }
 
@@ -165,7 +171,7 @@ impl MySqlConnection {
         Ok(())
     }
 
-    async fn flush(&mut self) -> Result<(), Failure> {
+    pub(crate) async fn flush(&mut self) -> Result<(), Failure> {
         if self.deferred.is_empty() {
             return Ok(());
         }
@@ -186,31 +192,32 @@ impl MySqlConnection {
         }
     }
 
-    /// Ends the transaction with `sql`, of which the first `vital` statements must run.
-    async fn end(&mut self, mut sql: String, vital: usize) -> Result<Answer, Failure> {
+    pub(crate) async fn end(&mut self, mut ending: Ending) -> Result<Answer, Failure> {
         self.deferred.clear();
         if self.channel.is_untried {
             return Ok(Answer::default());
         }
         if !self.bet.after_transaction() {
-            sql.push_str("; SET autocommit=1");
+            ending.sql.push_str("; SET autocommit=1");
         }
-        let mut answer = self.monitor.session.send(&mut self.channel, &sql).await;
-        match answer.failure.take() {
-            Some(failure) if answer.completed < vital => return Err(failure),
-            // The transaction has ended, whatever became of the rest.
-            Some(_) => self.monitor.session.spoil(),
-            None => {}
-        }
-        Ok(answer)
+        self.monitor.session.end(&mut self.channel, &ending).await
     }
 
-    pub(crate) async fn commit(&mut self) -> Result<(), Failure> {
-        self.end(self.monitor.session.commit(), 1).await.map(drop).map_err(mysql::commit_failure)
+    /// Commits behind the statements `before`.
+    pub(crate) async fn commit(&mut self, before: &[&str]) -> Result<(), Failure> {
+        if self.monitor.session.is_in_branch() {
+            // COMMIT has not been sent.
+            self.flush().await.map_err(|it| Failure::new(it.into(), Damage::Stale))?;
+        }
+        self.end(self.monitor.session.commit(before)).await.map(drop)
     }
 
     pub(crate) async fn rollback(&mut self) -> Result<(), Failure> {
-        Monitor::check_undone(&self.end(self.monitor.session.rollback(), 2).await?)
+        if self.monitor.session.is_in_branch() {
+            self.flush().await?;
+            self.monitor.session.leave_branch(&mut self.channel).await?;
+        }
+        Monitor::check_undone(&self.end(self.monitor.session.rollback()).await?)
     }
 
     pub(crate) async fn rollback_to(&mut self, sql: String) -> Result<(), Failure> {

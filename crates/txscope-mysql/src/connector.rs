@@ -8,7 +8,9 @@ use mysql_async::{ChangeUserOpts, Conn};
 use txscope_core::driver::{Description, Position};
 use txscope_core::{Error, Isolation};
 use txscope_dialect::Dialect;
-use txscope_pool::{Connector, Hosts, Limits, Login, Profile, Role, bad_url, cannot_connect};
+use txscope_pool::{
+    Connector, Hosts, Limits, Login, Pooled, Profile, Role, bad_url, cannot_connect,
+};
 use txscope_url::{Endpoint, MySqlUrl};
 
 use crate::connection::{Cluster, MySqlConnection};
@@ -17,6 +19,8 @@ use crate::gtid::Reach;
 use crate::kill::Killer;
 
 const AUTOCOMMIT: &str = "SET autocommit=1";
+
+pub(crate) type MySqlLoan = Pooled<MySqlConnector>;
 
 /// Connects to the servers of one connection string.
 pub struct MySqlConnector {

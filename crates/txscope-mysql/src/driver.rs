@@ -4,15 +4,16 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use txscope_core::driver::{
-    Cancel, Description, Driver, Failure, Mode, Options, Position, Request, SavepointName,
+    Cancel, Description, Driver, Failure, Mode, Options, OwnSql, Position, Request, SavepointName,
+    Statement, TwoPhase,
 };
 use txscope_core::{Error, Isolation, PoolStatus};
-use txscope_pool::{Pooled, Pools};
+use txscope_pool::Pools;
 
-use crate::connector::MySqlConnector;
+use crate::connector::{MySqlConnector, MySqlLoan};
+use crate::durable::Durable;
 use crate::gtid::Reach;
-
-pub(crate) type MySqlLoan = Pooled<MySqlConnector>;
+use crate::statement::Sql;
 
 /// The driver behind [`MySql`](crate::MySql).
 #[derive(Debug)]
@@ -49,12 +50,12 @@ impl Driver for MySqlDriver {
     }
 
     async fn begin(&self, link: &mut MySqlLoan, options: Options) -> Result<(), Failure> {
-        link.begin(options);
+        link.begin(options, None);
         Ok(())
     }
 
     async fn commit(&self, link: &mut MySqlLoan) -> Result<(), Failure> {
-        link.commit().await
+        link.commit(&[]).await
     }
 
     async fn rollback(&self, link: &mut MySqlLoan) -> Result<(), Failure> {
@@ -95,11 +96,31 @@ impl Driver for MySqlDriver {
         link.position(Reach::Written).await
     }
 
+    fn own_sql<'a>(&self, link: &'a mut MySqlLoan) -> Option<Box<dyn OwnSql + 'a>> {
+        Some(Box::new(Durable(link)))
+    }
+
+    fn two_phase<'a>(&self, link: &'a mut MySqlLoan) -> Option<Box<dyn TwoPhase + 'a>> {
+        Some(Box::new(Durable(link)))
+    }
+
     fn pool_status(&self) -> PoolStatus {
         self.0.status()
     }
 
     async fn close(&self) {
         self.0.close().await;
+    }
+}
+
+impl<A: Send> Statement<MySqlDriver> for Sql<A> {
+    type Output = Option<A>;
+
+    fn run(
+        &mut self,
+        loan: &mut MySqlLoan,
+        mode: Mode,
+    ) -> impl Future<Output = Result<Option<A>, Failure>> + Send {
+        self.perform(loan, mode)
     }
 }

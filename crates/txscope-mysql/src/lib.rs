@@ -11,6 +11,7 @@ mod connection;
 mod connector;
 mod dial;
 mod driver;
+mod durable;
 mod gtid;
 mod handle;
 mod kill;

@@ -9,14 +9,14 @@ use mysql_async::consts::MAX_PAYLOAD_LEN;
 use mysql_async::prelude::Queryable;
 use mysql_async::{BinaryProtocol, Conn, DriverError, Params, Row, TextProtocol, Value};
 use mysql_common::named_params::ParsedNamedParams;
-use txscope_core::driver::{Damage, Failure, Mode, Runtime, Statement};
+use txscope_core::driver::{Damage, Failure, Mode, Runtime};
 use txscope_dialect::mysql::{End, Remedy, Trail};
 use txscope_dialect::rows::Sink;
 use txscope_dialect::{Effect, client_error};
 
 use crate::channel::{Channel, Progress};
 use crate::connection::MySqlConnection;
-use crate::driver::{MySqlDriver, MySqlLoan};
+use crate::connector::MySqlLoan;
 
 /// A socket that the server had already closed fails sooner than this. One that fails later was
 /// lost while the statement ran, perhaps on purpose, and that statement is not sent again.
@@ -121,10 +121,12 @@ async fn prepare(loan: &mut MySqlLoan, sql: &[u8]) -> mysql_async::Result<mysql_
     }
 }
 
-impl<A: Send> Statement<MySqlDriver> for Sql<A> {
-    type Output = Option<A>;
-
-    async fn run(&mut self, loan: &mut MySqlLoan, mode: Mode) -> Result<Option<A>, Failure> {
+impl<A: Send> Sql<A> {
+    pub(crate) async fn perform(
+        &mut self,
+        loan: &mut MySqlLoan,
+        mode: Mode,
+    ) -> Result<Option<A>, Failure> {
         let is_first = loan.channel.is_untried;
         let unsent = |loan: &MySqlConnection, failure: Failure| match (failure.damage(), mode) {
             (Damage::Connection, Mode::Autocommit) => Failure::new(failure.into(), Damage::Stale),
@@ -134,6 +136,9 @@ impl<A: Send> Statement<MySqlDriver> for Sql<A> {
         let effect = loan.policy.admit(statement.reading, mode)?.effect;
         let guard = loan.monitor.guard_for(&loan.channel, &statement);
         loan.prepare(mode, guard.filter(|_| mode == Mode::Transaction)).await?;
+        let link: &mut MySqlConnection = loan;
+        let watched = link.monitor.before(&mut link.channel, &statement).await;
+        watched.map_err(|it| unsent(loan, it))?;
         loan.canceller.open();
         let bound = match self.bind(loan, is_first).await {
             Ok(bound) => bound,

@@ -87,6 +87,8 @@ impl<S: Setup> Builder<S> {
         let source = self.source()?;
         let driver = source.driver();
         driver.release(driver.acquire(&Request::default()).await?);
+        #[cfg(feature = "durable")]
+        txscope_durable::internal::on_connect(&source).await?;
         Ok(S::handle(source))
     }
 
@@ -191,6 +193,16 @@ impl<S: Setup> Builder<S> {
     pub fn reset_sessions(mut self, reset: bool) -> Self {
         self.sessions = if reset { SessionPolicy::Reset } else { SessionPolicy::default() };
         self
+    }
+
+    /// Finds out what became of a COMMIT whose answer was lost, so that the caller gets `Ok` or a
+    /// rollback, which `retry` repeats. It stays `CommitUnknown` only if the database cannot be asked.
+    ///
+    /// Each transaction that is not read-only then stores a small row for some minutes, in a table
+    /// that `durable::install` makes. It needs the feature `durable`.
+    #[cfg(feature = "durable")]
+    pub fn resolve_commits(self, resolve: bool) -> Self {
+        self.engine(|settings| txscope_durable::internal::resolve_commits(settings, resolve))
     }
 
     /// Sets the table of settings by scope name.

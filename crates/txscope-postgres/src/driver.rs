@@ -5,18 +5,21 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use txscope_core::driver::{
-    Cancel, Damage, Description, Driver, Failure, Mode, Options, Position, Request, Runtime,
-    SavepointName,
+    Cancel, Damage, Description, Driver, Failure, Mode, Options, OwnSql, Position, Request,
+    Runtime, SavepointName, Statement, TwoPhase,
 };
 use txscope_core::{Error, Isolation, PoolStatus};
+use txscope_dialect::Writes;
 use txscope_dialect::postgres::questions;
-use txscope_dialect::{Dialect, Writes};
 use txscope_pool::{DefaultIsolation, Limits, Pools};
 
 use crate::ask;
+use crate::collect::Collect;
 use crate::connector::PostgresConnector;
+use crate::durable::Durable;
 use crate::loan::PostgresLoan;
 use crate::origin::Origin;
+use crate::statement::{PreparedQuery, SimpleQuery};
 use crate::users_pool::Adopted;
 
 /// The driver behind [`Postgres`](crate::Postgres).
@@ -72,7 +75,15 @@ impl Driver for PostgresDriver {
             }
         };
         let (policy, level) = (self.limits().sessions.clone(), self.isolation().of(request));
-        Ok(PostgresLoan { origin, policy, writes, level, canceller, is_used: false })
+        Ok(PostgresLoan {
+            origin,
+            policy,
+            writes,
+            level,
+            canceller,
+            is_used: false,
+            has_changed_rows: false,
+        })
     }
 
     fn release(&self, loan: PostgresLoan) {
@@ -91,17 +102,11 @@ impl Driver for PostgresDriver {
     }
 
     async fn begin(&self, loan: &mut PostgresLoan, options: Options) -> Result<(), Failure> {
-        // The level is always spelled, since a borrower can change the session's default.
-        let sql = Dialect::Postgres.begin(options, loan.level);
-        match &loan.origin {
-            Origin::Own(own) => own.begin(sql),
-            Origin::Guest(guest) => guest.begin(&sql).await?,
-        }
-        Ok(())
+        loan.begin(options).await
     }
 
     async fn commit(&self, loan: &mut PostgresLoan) -> Result<(), Failure> {
-        loan.commit().await
+        loan.commit(None).await
     }
 
     async fn rollback(&self, loan: &mut PostgresLoan) -> Result<(), Failure> {
@@ -153,6 +158,14 @@ impl Driver for PostgresDriver {
         })
     }
 
+    fn own_sql<'a>(&self, loan: &'a mut PostgresLoan) -> Option<Box<dyn OwnSql + 'a>> {
+        Some(Box::new(Durable(loan)))
+    }
+
+    fn two_phase<'a>(&self, loan: &'a mut PostgresLoan) -> Option<Box<dyn TwoPhase + 'a>> {
+        Some(Box::new(Durable(loan)))
+    }
+
     fn pool_status(&self) -> PoolStatus {
         match &self.0 {
             Supply::Own(pools) => pools.status(),
@@ -165,6 +178,30 @@ impl Driver for PostgresDriver {
         if let Supply::Own(pools) = &self.0 {
             pools.close().await;
         }
+    }
+}
+
+impl<A: Collect> Statement<PostgresDriver> for PreparedQuery<A> {
+    type Output = Option<A::Answer>;
+
+    fn run(
+        &mut self,
+        loan: &mut PostgresLoan,
+        mode: Mode,
+    ) -> impl Future<Output = Result<Self::Output, Failure>> + Send {
+        self.advance(loan, mode)
+    }
+}
+
+impl Statement<PostgresDriver> for SimpleQuery {
+    type Output = Option<()>;
+
+    fn run(
+        &mut self,
+        loan: &mut PostgresLoan,
+        mode: Mode,
+    ) -> impl Future<Output = Result<Self::Output, Failure>> + Send {
+        self.perform(loan, mode)
     }
 }
 

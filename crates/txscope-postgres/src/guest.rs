@@ -13,7 +13,7 @@ use futures::future::BoxFuture;
 use scopeguard::ScopeGuard;
 use tokio_postgres::CancelToken;
 use txscope_core::driver::{Cancel, Damage, Failure, Mode, Runtime};
-use txscope_dialect::postgres::{GUARDED_COMMIT, SessionState, guarded_commit_failure, questions};
+use txscope_dialect::postgres::{SessionState, guarded_commit, guarded_commit_failure, questions};
 use txscope_dialect::{Writes, transaction_ended};
 use txscope_pool::background::{Background, run_on};
 use txscope_pool::{Permit, warn_of_failed_cancel};
@@ -47,8 +47,8 @@ impl Guest {
         self.command(sql).await.map_err(|failure| Failure::new(failure.into(), Damage::Stale))
     }
 
-    pub(crate) async fn commit(&self) -> Result<(), Failure> {
-        self.command(GUARDED_COMMIT).await.map_err(guarded_commit_failure)
+    pub(crate) async fn commit(&self, last: Option<&str>) -> Result<(), Failure> {
+        self.command(&guarded_commit(last)).await.map_err(guarded_commit_failure)
     }
 
     pub(crate) async fn lend(&self, mode: Mode) -> Result<(), Failure> {

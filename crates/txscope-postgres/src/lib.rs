@@ -10,6 +10,7 @@ mod collect;
 mod connector;
 mod dial;
 mod driver;
+mod durable;
 mod errors;
 mod guest;
 mod handle;

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use txscope_core::driver::{Cancel, Damage, Failure, Mode};
+use txscope_core::driver::{Cancel, Damage, Failure, Mode, Options};
 use txscope_core::{Error, ErrorKind, Isolation};
 use txscope_dialect::postgres::{FollowUp, Mark, Study};
-use txscope_dialect::{Residue, Writes};
+use txscope_dialect::{Dialect, Residue, Writes};
 use txscope_pool::SessionPolicy;
 
 use crate::ask::ask_all;
@@ -26,6 +26,8 @@ pub struct PostgresLoan {
     pub(crate) canceller: Arc<dyn Cancel>,
     /// Something of the borrower's has run, so a transaction cannot start again elsewhere.
     pub(crate) is_used: bool,
+    /// A statement has run whose text says that it writes.
+    pub(crate) has_changed_rows: bool,
 }
 
 impl PostgresLoan {
@@ -72,24 +74,36 @@ impl PostgresLoan {
             self.policy.note_change();
         }
         self.is_used = true;
+        self.has_changed_rows |= study.has(Mark::ChangesRows);
         self.origin.state().note(study);
     }
 
-    async fn judged(&self, result: Result<(), Failure>) -> Result<(), Failure> {
+    pub(crate) async fn judged(&self, result: Result<(), Failure>) -> Result<(), Failure> {
         match result {
             Ok(()) => Ok(()),
             Err(failure) => Err(Box::pin(self.origin.judge(failure)).await),
         }
     }
 
-    pub(crate) async fn commit(&mut self) -> Result<(), Failure> {
+    pub(crate) async fn begin(&self, options: Options) -> Result<(), Failure> {
+        // The level is always spelled, since a borrower can change the session's default.
+        let sql = Dialect::Postgres.begin(options, self.level);
+        match &self.origin {
+            Origin::Own(own) => own.begin(sql),
+            Origin::Guest(guest) => guest.begin(&sql).await?,
+        }
+        Ok(())
+    }
+
+    /// Commits, behind the statement `last`.
+    pub(crate) async fn commit(&mut self, last: Option<&str>) -> Result<(), Failure> {
         self.take_back(Mode::Transaction).await.map_err(|it| match it.damage() {
             // COMMIT has not been sent.
             Damage::Connection => Failure::new(it.into(), Damage::Stale),
             _ => it,
         })?;
         let follow_up = self.origin.state().follow_loan(Study::default());
-        let (committed, followed) = self.followed(self.origin.commit(), follow_up).await;
+        let (committed, followed) = self.followed(self.origin.commit(last), follow_up).await;
         self.conclude(followed);
         self.judged(committed).await
     }

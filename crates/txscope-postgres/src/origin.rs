@@ -12,6 +12,7 @@ use txscope_pool::Pooled;
 use crate::ask::{self, ask_all};
 use crate::connector::PostgresConnector;
 use crate::guest::Guest;
+use crate::wire::Watch;
 
 pub(crate) enum Origin {
     Own(Pooled<PostgresConnector>),
@@ -112,10 +113,18 @@ impl Origin {
         Ok(())
     }
 
-    pub(crate) async fn commit(&self) -> Result<(), Failure> {
+    pub(crate) async fn commit(&self, last: Option<&str>) -> Result<(), Failure> {
         match self {
-            Self::Own(own) => own.commit().await,
-            Self::Guest(guest) => guest.commit().await,
+            Self::Own(own) => own.commit(last).await,
+            Self::Guest(guest) => guest.commit(last).await,
+        }
+    }
+
+    /// Sends the driver's own SQL, after which there is no transaction to watch.
+    pub(crate) async fn command(&self, sql: &str) -> Result<(), Failure> {
+        match self {
+            Self::Own(own) => own.command(Some(sql), Watch::Off).await,
+            Self::Guest(guest) => guest.command(sql).await,
         }
     }
 

@@ -133,7 +133,7 @@ impl OwnConnection {
     }
 
     /// Sends the deferred commands, and then `last`, as one simple query.
-    async fn command(&self, last: Option<&str>, then: Watch) -> Result<(), Failure> {
+    pub(crate) async fn command(&self, last: Option<&str>, then: Watch) -> Result<(), Failure> {
         let sql = {
             let mut protocol = self.wire.protocol();
             let deferred = protocol.take_deferred();
@@ -186,7 +186,7 @@ impl OwnConnection {
         }
     }
 
-    pub(crate) async fn commit(&self) -> Result<(), Failure> {
+    pub(crate) async fn commit(&self, last: Option<&str>) -> Result<(), Failure> {
         if !self.wire.is_open() {
             let lost = connection_lost("the server had hung up before COMMIT");
             return Err(Failure::new(lost.into(), Damage::Stale));
@@ -195,7 +195,8 @@ impl OwnConnection {
             // Outside a transaction, too, the server would answer COMMIT with its tag.
             return if self.wire.protocol().confirmed { Err(transaction_ended()) } else { Ok(()) };
         }
-        let sent = self.command(Some("COMMIT"), Watch::Off).await;
+        let sql = last.map(|last| format!("{last}; COMMIT"));
+        let sent = self.command(sql.as_deref().or(Some("COMMIT")), Watch::Off).await;
         let is_in_doubt =
             sent.as_ref().is_err_and(|it| it.error().kind() == ErrorKind::CommitUnknown);
         // The tag is the server's own word. An error can follow it, and `Ok` can come without it.

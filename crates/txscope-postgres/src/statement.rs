@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use tokio_postgres::Client;
 use tokio_postgres::types::Type;
-use txscope_core::driver::{Cancel, Damage, Failure, Mode, Statement};
+use txscope_core::driver::{Cancel, Damage, Failure, Mode};
 use txscope_dialect::postgres::{Outdated, Study, questions, study, study_in_any_syntax};
 use txscope_dialect::{Effect, Writes, client_error, left_open};
 
 use crate::ask::ask;
 use crate::collect::Collect;
-use crate::driver::PostgresDriver;
 use crate::errors::{classify, was_not_sent};
 use crate::loan::{Followed, PostgresLoan};
 use crate::origin::{Origin, Prepared};
@@ -137,12 +136,13 @@ impl<A: Collect> PreparedQuery<A> {
             _ => Err(failure),
         }
     }
-}
 
-impl<A: Collect> Statement<PostgresDriver> for PreparedQuery<A> {
-    type Output = Option<A::Answer>;
-
-    async fn run(&mut self, loan: &mut PostgresLoan, mode: Mode) -> Result<Self::Output, Failure> {
+    /// Executes it, or else prepares it and answers `None`.
+    pub(crate) async fn advance(
+        &mut self,
+        loan: &mut PostgresLoan,
+        mode: Mode,
+    ) -> Result<Option<A::Answer>, Failure> {
         loan.take_back(mode).await?;
         let answer = self.execute(loan, mode).await?;
         if answer.is_none() {
@@ -155,10 +155,12 @@ impl<A: Collect> Statement<PostgresDriver> for PreparedQuery<A> {
 /// Statements with no parameters, as one simple query.
 pub(crate) struct SimpleQuery(pub(crate) String);
 
-impl Statement<PostgresDriver> for SimpleQuery {
-    type Output = Option<()>;
-
-    async fn run(&mut self, loan: &mut PostgresLoan, mode: Mode) -> Result<Option<()>, Failure> {
+impl SimpleQuery {
+    pub(crate) async fn perform(
+        &mut self,
+        loan: &mut PostgresLoan,
+        mode: Mode,
+    ) -> Result<Option<()>, Failure> {
         loan.take_back(mode).await?;
         let study = loan.admit(&self.0, mode).await?;
         // A simple query cannot carry deferred commands.

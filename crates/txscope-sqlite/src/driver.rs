@@ -4,13 +4,16 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use txscope_core::driver::{
-    Cancel, Damage, Description, Driver, Failure, Mode, Options, Request, SavepointName,
+    Cancel, Damage, Description, Driver, Failure, Mode, Options, OwnSql, Request, SavepointName,
+    Statement,
 };
 use txscope_core::{Error, Isolation, PoolStatus};
 use txscope_pool::Pools;
 
 use crate::connector::SqliteConnector;
+use crate::durable::Durable;
 use crate::loan::SqliteLoan;
+use crate::statement::{Answer, Sql};
 
 /// The driver behind [`Sqlite`](crate::Sqlite).
 #[derive(Debug)]
@@ -91,11 +94,27 @@ impl Driver for SqliteDriver {
         loan.is_working()
     }
 
+    fn own_sql<'a>(&self, loan: &'a mut SqliteLoan) -> Option<Box<dyn OwnSql + 'a>> {
+        Some(Box::new(Durable(loan)))
+    }
+
     fn pool_status(&self) -> PoolStatus {
         self.0.status()
     }
 
     async fn close(&self) {
         self.0.close().await;
+    }
+}
+
+impl Statement<SqliteDriver> for Sql {
+    type Output = Option<Answer>;
+
+    fn run(
+        &mut self,
+        loan: &mut SqliteLoan,
+        mode: Mode,
+    ) -> impl Future<Output = Result<Self::Output, Failure>> + Send {
+        self.perform(loan, mode)
     }
 }

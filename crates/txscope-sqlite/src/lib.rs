@@ -7,6 +7,7 @@ mod callbacks;
 mod connection;
 mod connector;
 mod driver;
+mod durable;
 mod errors;
 mod files;
 mod handle;

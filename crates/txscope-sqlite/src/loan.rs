@@ -31,6 +31,8 @@ pub struct SqliteLoan {
     /// One that has suspended a transaction keeps its connection, and passes the line.
     is_outermost: bool,
     was_lent: bool,
+    /// False also if nobody has asked to know.
+    pub(crate) has_only_read: bool,
     canceller: Arc<Canceller>,
 }
 
@@ -46,6 +48,7 @@ impl SqliteLoan {
             pools: Arc::clone(pools),
             is_outermost: request.suspended().is_empty(),
             was_lent: false,
+            has_only_read: false,
             canceller: Arc::default(),
         };
         loan.connect(request).await?;
@@ -72,7 +75,7 @@ impl SqliteLoan {
     }
 
     pub(crate) async fn lend(&mut self, mode: Mode) -> Result<(), Failure> {
-        self.was_lent = true;
+        (self.was_lent, self.has_only_read) = (true, false);
         self.connection()?.lend(mode).await
     }
 

@@ -6,12 +6,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use rusqlite::fallible_iterator::FallibleIterator;
 use rusqlite::types::Value;
 use rusqlite::{Batch, ToSql};
-use txscope_core::driver::{Failure, Mode, Statement};
+use txscope_core::driver::{Failure, Mode};
 use txscope_dialect::{Effect, client_error, sqlite};
 
 use crate::authorizer::{Author, Storage};
 use crate::callbacks::Hooked;
-use crate::driver::SqliteDriver;
 use crate::errors::interrupted;
 use crate::loan::SqliteLoan;
 use crate::row::Row;
@@ -58,13 +57,14 @@ impl Sql {
         let text = redirected.flatten().map_or_else(|| Arc::clone(&self.text), Arc::from);
         Ok(Execution { text, params: self.params.clone(), author, mode })
     }
-}
 
-impl Statement<SqliteDriver> for Sql {
-    type Output = Option<Answer>;
-
-    async fn run(&mut self, loan: &mut SqliteLoan, mode: Mode) -> Result<Option<Answer>, Failure> {
+    pub(crate) async fn perform(
+        &mut self,
+        loan: &mut SqliteLoan,
+        mode: Mode,
+    ) -> Result<Option<Answer>, Failure> {
         let execution = self.admit(loan, mode)?;
+        loan.has_only_read = loan.has_only_read && sqlite::only_selects(self.text.as_bytes());
         if mode == Mode::Autocommit && loan.connection()?.may_write() {
             let writers = Some(Arc::clone(&loan.connector().writers));
             if let Some(answer) = execution.clone().start(loan, writers).await? {

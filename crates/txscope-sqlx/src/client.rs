@@ -2,8 +2,12 @@
 
 use futures::StreamExt;
 use sqlx::database::HasStatementCache;
-use sqlx::{AssertSqlSafe, Database, Either, Executor, SqlSafeStr};
-use txscope_core::driver::Failure;
+use sqlx::error::BoxDynError;
+use sqlx::{
+    Arguments, AssertSqlSafe, ColumnIndex, Database, Decode, Either, Encode, Executor, Row,
+    SqlSafeStr, Type,
+};
+use txscope_core::driver::{Failure, Value};
 use txscope_pool::SessionPolicy;
 
 use crate::errors::classify;
@@ -37,6 +41,44 @@ pub trait Client: Database<Statement: Clone> + HasStatementCache {
 
     /// A value of a row that came as text. A missing one reads as empty.
     fn text(row: &Self::Row, column: usize) -> String;
+
+    /// [`arguments`], whose bounds `Database` does not promise.
+    fn arguments(values: &[Value]) -> Result<Self::Arguments, BoxDynError>;
+
+    /// Likewise [`values`].
+    fn values(row: &Self::Row) -> Vec<Value>;
+}
+
+/// The parameters of txscope's own SQL.
+pub(crate) fn arguments<DB: Database>(values: &[Value]) -> Result<DB::Arguments, BoxDynError>
+where
+    for<'a> i64: Encode<'a, DB> + Type<DB>,
+    for<'a> String: Encode<'a, DB> + Type<DB>,
+    for<'a> Vec<u8>: Encode<'a, DB> + Type<DB>,
+{
+    let mut arguments = DB::Arguments::default();
+    for value in values {
+        match value {
+            Value::Integer(number) => arguments.add(number)?,
+            Value::Text(text) => arguments.add(text)?,
+            Value::Bytes(bytes) => arguments.add(bytes)?,
+        }
+    }
+    Ok(arguments)
+}
+
+/// A row of txscope's own SQL.
+pub(crate) fn values<DB: Database>(row: &DB::Row) -> Vec<Value>
+where
+    usize: ColumnIndex<DB::Row>,
+    for<'a> i64: Decode<'a, DB> + Type<DB>,
+    for<'a> Vec<u8>: Decode<'a, DB>,
+{
+    let value = |at| match row.try_get(at) {
+        Ok(Some(number)) => Value::Integer(number),
+        _ => Value::Bytes(row.try_get_unchecked(at).unwrap_or_default()),
+    };
+    (0..row.len()).map(value).collect()
 }
 
 /// What the server said to the driver's own statements, up to the first that failed.

@@ -7,7 +7,8 @@ use async_trait::async_trait;
 use sqlx::Pool;
 use tokio::runtime::Handle;
 use txscope_core::driver::{
-    Cancel, Damage, Description, Driver, Failure, Mode, Options, Request, SavepointName,
+    Cancel, Damage, Description, Driver, Failure, Mode, Options, OwnSql, Request, SavepointName,
+    TwoPhase,
 };
 use txscope_core::{Error, Isolation, PoolStatus};
 use txscope_dialect::{Dialect, parse_isolation};
@@ -17,6 +18,7 @@ use txscope_pool::{DefaultIsolation, ForeignPool, Gate, Limits, cannot_connect};
 use crate::errors::from_sqlx;
 use crate::kill::SqlxKiller;
 use crate::loan::{SqlxLoan, Use};
+use crate::own_sql::Own;
 use crate::protocol::{Backend, open};
 use crate::session::{Session, Supply};
 
@@ -127,10 +129,7 @@ impl<DB: Backend> Driver for SqlxDriver<DB> {
     }
 
     async fn commit(&self, link: &mut SqlxLoan<DB>) -> Result<(), Failure> {
-        let session = link.session()?;
-        DB::commit(session).await?;
-        session.restore().await;
-        Ok(())
+        link.commit(None).await
     }
 
     async fn rollback(&self, link: &mut SqlxLoan<DB>) -> Result<(), Failure> {
@@ -178,6 +177,14 @@ impl<DB: Backend> Driver for SqlxDriver<DB> {
             Err(failure) if mode == Mode::Autocommit && failure.damage() < Damage::Stale => Ok(()),
             settled => settled,
         }
+    }
+
+    fn own_sql<'a>(&self, link: &'a mut SqlxLoan<DB>) -> Option<Box<dyn OwnSql + 'a>> {
+        Some(Box::new(Own(link)))
+    }
+
+    fn two_phase<'a>(&self, link: &'a mut SqlxLoan<DB>) -> Option<Box<dyn TwoPhase + 'a>> {
+        DB::two_phase(link.session.as_mut()?, link.level)
     }
 
     fn pool_status(&self) -> PoolStatus {

@@ -18,6 +18,7 @@ mod handle;
 mod identity;
 mod kill;
 mod loan;
+mod own_sql;
 mod protocol;
 mod query;
 mod session;

@@ -52,6 +52,13 @@ impl<DB: Backend> SqlxLoan<DB> {
         self.session.as_mut().ok_or_else(interrupted)
     }
 
+    pub(crate) async fn commit(&mut self, last: Option<&str>) -> Result<(), Failure> {
+        let session = self.session()?;
+        DB::commit(session, last).await?;
+        session.restore().await;
+        Ok(())
+    }
+
     pub(crate) fn start_reading(
         &mut self,
         steps: Steps<DB>,

@@ -2,7 +2,8 @@
 
 use async_trait::async_trait;
 use sqlx::{Pool, SqlStr};
-use txscope_core::driver::{Damage, Description, Failure, Mode, Request, SavepointName};
+use txscope_core::Isolation;
+use txscope_core::driver::{Damage, Description, Failure, Mode, Request, SavepointName, TwoPhase};
 use txscope_dialect::Dialect;
 
 use crate::client::Client;
@@ -57,7 +58,21 @@ pub trait Protocol: Client {
     /// Rolls back anything that the pool's other users left open, and then runs `begin`.
     async fn open(session: &mut Session<Self>, begin: Option<String>) -> Result<Identity, Failure>;
 
-    async fn commit(session: &mut Session<Self>) -> Result<(), Failure>;
+    /// Commits, behind the statement `last`.
+    async fn commit(session: &mut Session<Self>, last: Option<&str>) -> Result<(), Failure>;
+
+    /// See [`OwnSql::watch_writes`](txscope_core::driver::OwnSql::watch_writes).
+    fn watch_writes(_session: &mut Session<Self>) {}
+
+    async fn has_written(session: &mut Session<Self>) -> Result<bool, Failure>;
+
+    /// `level` is the one that its transaction begins with.
+    fn two_phase(
+        _session: &mut Session<Self>,
+        _level: Isolation,
+    ) -> Option<Box<dyn TwoPhase + '_>> {
+        None
+    }
 
     async fn rollback(session: &mut Session<Self>) -> Result<(), Failure>;
 

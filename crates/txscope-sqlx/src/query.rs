@@ -2,7 +2,7 @@
 
 use futures::TryStreamExt;
 use sqlx::error::BoxDynError;
-use sqlx::{Arguments, Database, Either, Execute, Executor, SqlStr};
+use sqlx::{Arguments, AssertSqlSafe, Database, Either, Execute, Executor, SqlSafeStr, SqlStr};
 use txscope_core::driver::{Damage, Failure, Mode};
 
 use crate::errors::{Original, Refusal, classify, is_wrong_argument_count};
@@ -33,6 +33,11 @@ impl<DB: Backend> Query<DB> {
         let persistent = query.persistent();
         // A text that is shared is cheap to send again.
         Self { sql: query.sql().clone(), statement, arguments, persistent, refusal }
+    }
+
+    pub(crate) fn own(sql: &str, arguments: DB::Arguments) -> Self {
+        let sql = AssertSqlSafe(sql).into_sql_str();
+        Self { sql, statement: None, arguments: Some(arguments), persistent: true, refusal: None }
     }
 
     /// Runs to the end of the answer, and gives `keep` each step. If it fails with

@@ -21,6 +21,7 @@
 //! |---|---|
 //! | connect and run statements | the module of a driver: the feature `postgres`, `mysql`, `sqlite`, `sqlx-postgres`, `sqlx-mysql` or `sqlx-sqlite` |
 //! | use an ORM | the feature `sea-orm` beside one of sqlx's, `diesel-postgres` or `diesel-mysql` |
+//! | commit on several databases at once, or run a request only once | the feature `durable` |
 //! | open a scope | `#[transactional]`, [`DataSource::run`], [`DataSource::retry`], [`DataSource::begin`] |
 //! | say what it needs | [`TxDefinition`], [`Propagation`], [`Isolation`] |
 //! | mark it, or add hooks | [`TxStatus`] |
@@ -45,6 +46,9 @@ pub use txscope_core::{
 #[cfg(any(feature = "diesel-mysql", feature = "diesel-postgres"))]
 #[doc(inline)]
 pub use txscope_diesel as diesel;
+#[cfg(feature = "durable")]
+#[doc(inline)]
+pub use txscope_durable as durable;
 #[cfg(feature = "macros")]
 pub use txscope_macros::transactional;
 #[cfg(feature = "mysql")]

@@ -17,10 +17,10 @@ pub(super) enum Lender {
 }
 
 impl Lender {
-    fn connection(&mut self) -> &mut Option<Box<dyn AnyConnection>> {
+    fn connection(&mut self) -> Option<&mut Option<Box<dyn AnyConnection>>> {
         match self {
-            Self::Transaction(lease) => &mut lease.connection,
-            Self::Pool(lease) => &mut lease.connection,
+            Self::Transaction(lease) => lease.slot(),
+            Self::Pool(lease) => Some(&mut lease.connection),
         }
     }
 }
@@ -32,9 +32,11 @@ pub struct Lent<D: Driver>(ScopeGuard<Loan<D>, fn(Loan<D>)>);
 
 impl<D: Driver> Lent<D> {
     pub(super) fn new(mut lender: Lender) -> Result<Self, Error> {
-        let typed = TypedConnection::of(lender.connection().take())?;
+        let typed = TypedConnection::of(lender.connection().and_then(Option::take))?;
         Ok(Self(scopeguard::guard((typed, lender), |(typed, mut lender)| {
-            *lender.connection() = Some(typed);
+            if let Some(slot) = lender.connection() {
+                *slot = Some(typed);
+            }
         })))
     }
 

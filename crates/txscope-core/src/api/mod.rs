@@ -3,6 +3,7 @@
 mod context;
 mod data_source;
 mod events;
+mod internals;
 mod lent;
 mod manual;
 mod retry;
@@ -15,6 +16,7 @@ mod status;
 
 pub use self::context::{TxContext, current};
 pub use self::events::Phase;
+pub use self::internals::Internals;
 pub use self::lent::Lent;
 pub use self::manual::Transaction;
 pub use self::retry::{Retry, RetryPolicy};

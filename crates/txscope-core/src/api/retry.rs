@@ -13,7 +13,7 @@ use pin_project::pin_project;
 
 use super::run::{Attempt, Rule};
 use crate::io::{Caller, DataSource};
-use crate::model::{Error, ErrorKind, Outcome, TxDefinition, decision};
+use crate::model::{Error, Outcome, TxDefinition, decision};
 use crate::scope::{Sandbox, Scope, ScopeRequest, TxStatus, tell};
 use crate::state::{Current, Entry, entry};
 
@@ -21,8 +21,9 @@ type Classifier = Arc<dyn Fn(&Error) -> bool + Send + Sync>;
 
 /// When, and how often, a transaction is run again.
 ///
-/// The default is up to 10 attempts after a [`Conflict`](ErrorKind::Conflict), with a back-off
-/// from 5 ms to 1 s. The definition's timeout is one deadline for all attempts and pauses.
+/// The default is up to 10 attempts after a [`Conflict`](crate::ErrorKind::Conflict), or after a
+/// lost COMMIT that is found not to have taken effect, with a back-off from 5 ms to 1 s. The
+/// definition's timeout is one deadline for all attempts and pauses.
 ///
 /// ```
 /// # use txscope_core::*; async fn pay(_: &DataSource) -> Result<(), Error> { Ok(()) }
@@ -84,7 +85,7 @@ impl RetryPolicy {
         };
         let cause = cause.filter(|cause| match &self.classifier {
             Some(classifier) => classifier(cause),
-            None => cause.kind() == ErrorKind::Conflict,
+            None => cause.is_repeatable(),
         })?;
         let growth = 2_u32.saturating_pow(attempts.saturating_sub(1));
         let limit = self.first_pause.saturating_mul(growth).min(self.max_pause);

@@ -1,5 +1,6 @@
 //! The engine's settings for one data source.
 
+use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,12 +18,16 @@ pub struct Settings {
     pub(super) begin_hooks: Vec<BeginHook>,
     pub(super) listeners: Listeners,
     pub(super) runtime: Arc<dyn Runtime>,
+    pub(super) members: Vec<DataSource>,
+    pub(super) view: Option<Arc<dyn Any + Send + Sync>>,
+    pub(super) committer: Option<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Default for Settings {
     fn default() -> Self {
         let (engine, runtime) = (EngineSettings::default(), Arc::new(ThreadRuntime));
-        Self { engine, begin_hooks: Vec::new(), listeners: Vec::new(), runtime }
+        let (begin_hooks, listeners, members, view, committer) = Default::default();
+        Self { engine, begin_hooks, listeners, runtime, members, view, committer }
     }
 }
 

@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 use super::lent::{Lender, Lent};
 use super::run::Run;
 use super::settings::Settings;
-use crate::driver::{Damage, Driver, Failure, Mode, Statement};
+use crate::driver::{Damage, Driver, Failure, Mode, Statement, Value};
 use crate::io::{self, AutocommitLease, Caller, DataSource, SourceParts};
 use crate::model::{Error, Problem, Propagation};
 use crate::scope::{Sandbox, Scope, ScopeRequest, with_context};
@@ -33,7 +33,8 @@ enum Route {
 impl<D: Driver> Source<D> {
     /// Makes a new data source.
     pub fn new(driver: D, settings: Settings) -> Self {
-        let Settings { engine, begin_hooks, listeners, runtime } = settings;
+        let Settings { engine, begin_hooks, listeners, runtime, members, view, committer } =
+            settings;
         let driver = Arc::new(driver);
         let parts = SourceParts {
             description: driver.describe(),
@@ -45,6 +46,18 @@ impl<D: Driver> Source<D> {
             subscriptions: Default::default(),
             idle_retries: Default::default(),
             work: Default::default(),
+            acquire: |source, request| Box::pin(io::acquire::<D>(source, request)),
+            query: |source, sql, parameters| {
+                Box::pin(async move {
+                    let source = Self::of(source).ok_or(Problem::NoOwnSql)?;
+                    let query = OwnQuery(Arc::clone(&source.driver), sql, parameters);
+                    source.submit(query, |_| {}).await
+                })
+            },
+            members,
+            view,
+            committer,
+            notes: Default::default(),
         };
         Self { source: DataSource(Arc::new(parts)), driver }
     }
@@ -70,7 +83,7 @@ impl<D: Driver> Source<D> {
     ) -> Pin<Box<dyn Future<Output = Result<S::Output, Error>> + Send + 'a>> {
         Box::pin(async move {
             match self.route()? {
-                Route::Transaction(scope) => Ok(io::perform(&scope, &mut statement).await?.0),
+                Route::Transaction(scope) => Ok(io::perform(&scope, self, &mut statement).await?.0),
                 Route::Alone(scope) => self.alone(&scope, self.execute(statement)).await,
                 Route::Autocommit(scope) => {
                     let mut lease = self.autocommit(scope.as_ref())?;
@@ -99,7 +112,7 @@ impl<D: Driver> Source<D> {
     {
         Box::pin(async move {
             match self.route()? {
-                Route::Transaction(scope) => io::submit(&scope, statement, bind).await,
+                Route::Transaction(scope) => io::submit(&scope, self, statement, bind).await,
                 Route::Alone(scope) => self.alone(&scope, self.submit(statement, bind)).await,
                 Route::Autocommit(_) => self.execute(BoundInline(statement, bind)).await,
             }
@@ -129,7 +142,8 @@ impl<D: Driver> Source<D> {
                 return Err(scope.error(Problem::NativeNeedsTransaction));
             }
             Route::Transaction(scope) | Route::Alone(scope) => {
-                let ((), mut lease) = io::perform(scope.with_connection(), &mut prepare).await?;
+                let ((), mut lease) =
+                    io::perform(scope.with_connection(), self, &mut prepare).await?;
                 lease.lend();
                 Lender::Transaction(lease)
             }
@@ -169,7 +183,7 @@ impl<D: Driver> Source<D> {
             with_context(|it| (it.client(self).cloned(), it.is_finishing()));
         let mut lease = AutocommitLease::new(self, client, scope.is_some() || is_finishing)?;
         if let Some(scope) = scope {
-            lease.request.suspended = scope.suspended().collect();
+            lease.request.suspended = scope.suspended_on(self);
             (lease.label, lease.limit) = (Some(scope.label()), scope.suspension_limit());
         }
         Ok(lease)
@@ -183,6 +197,22 @@ impl<D: Driver> Statement<D> for PrepareLoan<'_, D> {
 
     async fn run(&mut self, connection: &mut D::Connection, mode: Mode) -> Result<(), Failure> {
         self.0.lend(connection, mode).await
+    }
+}
+
+struct OwnQuery<D>(Arc<D>, String, Vec<Value>);
+
+impl<D: Driver> Statement<D> for OwnQuery<D> {
+    type Output = Option<Vec<Vec<Value>>>;
+
+    async fn run(
+        &mut self,
+        connection: &mut D::Connection,
+        mode: Mode,
+    ) -> Result<Self::Output, Failure> {
+        let unable = || Failure::new(Problem::NoOwnSql.into(), Damage::Statement);
+        let mut connection = self.0.own_sql(connection).ok_or_else(unable)?;
+        connection.query(mode, &self.1, &self.2).await.map(Some)
     }
 }
 

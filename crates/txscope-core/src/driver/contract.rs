@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 
+use super::durable::{OwnSql, TwoPhase};
 use super::failure::{Damage, Failure};
 use super::position::Position;
-use super::request::{Options, Request};
+use super::request::{Mode, Options, Request};
 use crate::model::{Error, ErrorKind, Isolation, PoolStatus};
 
 /// Controls transactions on one kind of database.
@@ -107,6 +108,19 @@ pub trait Driver: Send + Sync + 'static {
         Err(Failure::new(error, Damage::Statement))
     }
 
+    /// The connection as one that runs txscope's own SQL, if it can be.
+    fn own_sql<'a>(&self, _connection: &'a mut Self::Connection) -> Option<Box<dyn OwnSql + 'a>> {
+        None
+    }
+
+    /// The connection as one that commits in two phases, if it can be.
+    fn two_phase<'a>(
+        &self,
+        _connection: &'a mut Self::Connection,
+    ) -> Option<Box<dyn TwoPhase + 'a>> {
+        None
+    }
+
     /// The pool's figures.
     fn pool_status(&self) -> PoolStatus {
         PoolStatus::default()
@@ -118,7 +132,8 @@ pub trait Driver: Send + Sync + 'static {
 
 /// One of a [`Driver`]'s calls on a connection, as a value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Command {
+#[allow(missing_docs)]
+pub enum Command {
     Begin(Options),
     Commit,
     Rollback,
@@ -159,15 +174,6 @@ pub trait Statement<D: Driver>: Send {
         connection: &mut D::Connection,
         mode: Mode,
     ) -> impl Future<Output = Result<Self::Output, Failure>> + Send;
-}
-
-/// Whether a connection is being used inside a transaction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// The engine has begun a transaction on it.
-    Transaction,
-    /// Each statement commits by itself.
-    Autocommit,
 }
 
 /// The name of a savepoint. It prints as an SQL identifier that holds no user's text.

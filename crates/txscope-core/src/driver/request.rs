@@ -60,12 +60,24 @@ impl From<TxDefinition> for Options {
     }
 }
 
+/// Whether a connection is being used inside a transaction.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// The engine has begun a transaction on it.
+    Transaction,
+    /// Each statement commits by itself.
+    Autocommit,
+}
+
 /// Why a connection is wanted.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Request {
     pub(crate) holder: Option<Holder>,
     pub(crate) suspended: Vec<Holder>,
     pub(crate) position: Option<Position>,
+    pub(crate) is_urgent: bool,
+    /// For a coordinator: what to ask of each of its data sources.
+    pub(crate) members: Vec<Request>,
 }
 
 impl Request {
@@ -84,6 +96,13 @@ impl Request {
     /// The position that a replica must have reached to serve this request.
     pub fn position(&self) -> Option<&Position> {
         self.position.as_ref()
+    }
+
+    /// Whether it is for settling a transaction in doubt, on whose locks all of the pool's
+    /// connections may be waiting.
+    #[doc(hidden)]
+    pub fn is_urgent(&self) -> bool {
+        self.is_urgent
     }
 }
 

@@ -4,7 +4,8 @@ use std::pin::pin;
 
 use futures::channel::oneshot;
 
-use super::connection::{self, AnyConnection, GRACE, Limit, MAX_STALE};
+use super::connection::{self, GRACE, Limit, MAX_STALE};
+use super::erased::AnyConnection;
 use super::read_your_writes::ReadYourWrites;
 use super::source::DataSource;
 use crate::driver::{Command, Damage, Driver, Failure, Mode, Request, Statement};

@@ -2,8 +2,10 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::connection::{AnyConnection, Limit};
+use super::connection::Limit;
+use super::erased::AnyConnection;
 use super::job::AnyJob;
 use super::read_your_writes::ReadYourWrites;
 use super::source::DataSource;
@@ -22,10 +24,11 @@ pub(crate) trait Caller: Clone + Send + Sync + 'static {
     fn options(&self) -> Options;
     /// What to ask the pool for.
     fn request(&self) -> Request;
-    /// Whom a commit is to be remembered for.
-    fn client(&self) -> Option<&ReadYourWrites>;
+    /// Whom a commit on `source` is to be remembered for.
+    fn client(&self, source: &DataSource) -> Option<&ReadYourWrites>;
     /// The bound on a statement that might wait for a lock of its own suspended caller.
     fn suspension_limit(&self) -> Option<Limit>;
+    fn time_left(&self) -> Option<Duration>;
     /// Fails once the deadline has passed, whether or not a timer has fired yet.
     fn check_deadline(&self) -> Result<(), Error>;
 
@@ -61,6 +64,8 @@ pub(super) struct Contents {
     pub(super) canceller: Option<Arc<dyn Cancel>>,
     /// The flight's work, if the transaction owns it.
     pub(super) job: Option<Arc<dyn AnyJob>>,
+    /// Those of a coordinator's members on which something has been done.
+    pub(super) used: Vec<usize>,
 }
 
 impl TxCell {
@@ -70,7 +75,8 @@ impl TxCell {
     #[inline]
     pub(crate) fn new(abort_on_error: bool) -> Self {
         let state = TxState::new(abort_on_error, Self::WINDOW);
-        Self(Mutex::new(Contents { state, connection: None, canceller: None, job: None }))
+        let used = Vec::new();
+        Self(Mutex::new(Contents { state, connection: None, canceller: None, job: None, used }))
     }
 
     #[inline]
@@ -87,6 +93,10 @@ pub(crate) struct Locked<'a> {
 impl Locked<'_> {
     pub(crate) fn has_connection(&self) -> bool {
         self.held.canceller.is_some()
+    }
+
+    pub(crate) fn has_used(&self, member: usize) -> bool {
+        self.held.used.contains(&member)
     }
 
     #[cold]

@@ -6,9 +6,10 @@ use super::cell::Caller;
 use super::connection::{self, GRACE};
 use super::job::Job;
 use super::lease::Lease;
+use super::part::{Committer, Part};
 use super::statement::drive;
 use super::turn::Seat;
-use crate::driver::{Command, Damage, Failure};
+use crate::driver::{Command, Damage, FOREVER, Failure};
 use crate::model::{Ending, Error, ErrorKind, Objection, Outcome, Problem, decision};
 use crate::state::{Hold, Level, Purpose, Verdict};
 
@@ -64,7 +65,11 @@ pub(crate) async fn recover(caller: &impl Caller, level: Level) -> Result<(), Er
 pub(crate) async fn conclude(root: &impl Caller, ending: Ending) -> (Outcome, Option<Error>) {
     let (verdict, lease) = {
         let mut locked = root.lock();
-        (locked.decide(root.place(), ending), Lease::new(root, &mut locked, None, Hold::Borrowed))
+        let verdict = match root.source().0.members.is_empty() {
+            true => locked.decide(root.place(), ending),
+            false => locked.prepare(root.place(), ending),
+        };
+        (verdict, Lease::new(root, &mut locked, None, Hold::Borrowed))
     };
     let mut lease = lease.ok();
     let error = match (verdict, &mut lease) {
@@ -88,15 +93,20 @@ async fn commit<C: Caller>(lease: &mut Lease<C>) -> Result<(), Error> {
     lease.send_owed_rollback().await.map_err(unexpected)?;
     root.check_deadline()?;
 
-    let limit = root.source().settings().commit_timeout;
-    let Err(failure) = lease.send(Command::Commit, limit).await else {
+    let committed = match root.source().committer() {
+        _ if lease.connection.is_none() => Ok(()),
+        _ if !root.source().0.members.is_empty() => Box::pin(commit_in_two_phases(lease)).await,
+        Some(committer) => Box::pin(commit_through(committer, lease)).await,
+        None => lease.send(Command::Commit, root.source().settings().commit_timeout).await,
+    };
+    let Err(failure) = committed else {
         if let Some(connection) = lease.detach() {
-            connection.release_committed(root.source(), root.client()).await;
+            connection.release_committed(root.source(), root.client(root.source())).await;
         }
         return Ok(());
     };
     if failure.damage == Damage::Connection || failure.error.kind() == ErrorKind::CommitUnknown {
-        let _ = root.client().map(|client| client.wrote());
+        let _ = root.client(root.source()).map(|client| client.wrote());
         lease.discard();
         Err(lease.fail(Failure::new(Problem::CommitInDoubt(failure.error).into(), Damage::Escaped)))
     } else if failure.damage == Damage::Savepoint {
@@ -104,6 +114,38 @@ async fn commit<C: Caller>(lease: &mut Lease<C>) -> Result<(), Error> {
     } else {
         Err(lease.fail(failure.at_least(Damage::Transaction)))
     }
+}
+
+/// The coordinator bounds each of its steps, since only it knows what a late one means.
+async fn commit_in_two_phases<C: Caller>(lease: &mut Lease<C>) -> Result<(), Failure> {
+    let root = &lease.caller;
+    let voted =
+        root.source().compound(lease.connection.as_deref_mut())?.vote(root.time_left()).await;
+    root.lock().decide(root.place(), if voted.is_ok() { Ending::Success } else { Ending::Failure });
+    voted.map_err(|failure| {
+        let error = root.check_deadline().err().unwrap_or(failure.error);
+        Failure::new(
+            error,
+            if failure.damage == Damage::Escaped { failure.damage } else { Damage::Transaction },
+        )
+    })?;
+    let committed = lease.send(Command::Commit, FOREVER).await;
+    let members = lease.caller.source().0.members.iter();
+    members.filter_map(|it| lease.caller.client(it)).for_each(|client| _ = client.wrote());
+    committed
+}
+
+async fn commit_through<C: Caller>(
+    committer: Committer,
+    lease: &mut Lease<C>,
+) -> Result<(), Failure> {
+    let mut part = Part::new(lease.caller.source(), lease.connection.take());
+    let committed = committer(&mut part, &lease.caller.request()).await;
+    lease.connection = part.connection.take();
+    if lease.connection.is_none() {
+        let _ = lease.caller.client(part.source()).map(|client| client.wrote());
+    }
+    committed
 }
 
 /// Leaves nothing open on the server: by ROLLBACK, or else by closing the connection.

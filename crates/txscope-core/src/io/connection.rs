@@ -8,9 +8,12 @@ use std::time::Duration;
 use futures::channel::oneshot;
 use futures::future::BoxFuture;
 
+use super::erased::AnyConnection;
 use super::read_your_writes::ReadYourWrites;
 use super::source::DataSource;
-use crate::driver::{Cancel, Command, Damage, Driver, Failure, Position, Request};
+use crate::driver::{
+    Cancel, Command, Damage, Driver, Failure, OwnSql, Position, Request, TwoPhase,
+};
 use crate::model::{Error, Label, Problem};
 
 /// How long a lent connection has to come to rest once nobody waits for its statement.
@@ -20,15 +23,6 @@ pub(super) const MAX_STALE: u8 = 3;
 /// How long an interrupted statement has to end, at first and at most, before it is asked again.
 const PATIENCE: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(500)];
 
-/// Keeps the engine from being generic over its driver.
-pub(crate) trait AnyConnection: Any + Send {
-    fn send(&mut self, command: Command) -> BoxFuture<'_, Result<(), Failure>>;
-    fn position(&mut self) -> BoxFuture<'_, Result<Position, Failure>>;
-    fn is_working(&self) -> bool;
-    fn canceller(&self) -> Arc<dyn Cancel>;
-    fn release(self: Box<Self>);
-}
-
 pub(crate) struct TypedConnection<D: Driver> {
     pub(crate) connection: D::Connection,
     driver: Arc<D>,
@@ -36,7 +30,7 @@ pub(crate) struct TypedConnection<D: Driver> {
     _observed: Option<scopeguard::ScopeGuard<DataSource, fn(DataSource)>>,
 }
 
-pub(super) async fn acquire<D: Driver>(
+pub(crate) async fn acquire<D: Driver>(
     source: &DataSource,
     request: &Request,
 ) -> Result<Box<dyn AnyConnection>, Error> {
@@ -71,6 +65,14 @@ impl<D: Driver> AnyConnection for TypedConnection<D> {
         self.driver.position(&mut self.connection)
     }
 
+    fn own_sql(&mut self) -> Option<Box<dyn OwnSql + '_>> {
+        self.driver.own_sql(&mut self.connection)
+    }
+
+    fn two_phase(&mut self) -> Option<Box<dyn TwoPhase + '_>> {
+        self.driver.two_phase(&mut self.connection)
+    }
+
     fn is_working(&self) -> bool {
         self.driver.is_working(&self.connection)
     }
@@ -95,7 +97,7 @@ impl<D: Driver> TypedConnection<D> {
 }
 
 impl dyn AnyConnection {
-    pub(super) fn native<D: Driver>(&mut self) -> Result<&mut D::Connection, Failure> {
+    pub(crate) fn native<D: Driver>(&mut self) -> Result<&mut D::Connection, Failure> {
         let typed = (self as &mut dyn Any).downcast_mut::<TypedConnection<D>>();
         typed.map(|typed| &mut typed.connection).ok_or_else(missing)
     }

@@ -6,8 +6,10 @@ use std::time::Duration;
 use futures::channel::oneshot;
 
 use super::cell::{Caller, Locked};
-use super::connection::{self, AnyConnection, GRACE};
+use super::connection::{self, GRACE};
+use super::erased::AnyConnection;
 use super::job::Recall;
+use super::part::Part;
 use super::turn::Seat;
 use crate::driver::{Command, Damage, Driver, Failure, Mode};
 use crate::model::{Error, ErrorKind, Objection, Problem, decision};
@@ -21,6 +23,8 @@ pub(crate) struct Lease<C: Caller> {
     landing: Landing,
     /// `None` before the first statement, and once the connection is lost.
     pub(crate) connection: Option<Box<dyn AnyConnection>>,
+    /// In a coordinator's transaction, the member that its statement is for.
+    pub(super) member: Option<usize>,
     pub(super) is_in_call: bool,
     /// Whether native use had yet to be checked when the lease was taken.
     pub(super) is_unchecked: bool,
@@ -42,6 +46,7 @@ impl<C: Caller> Lease<C> {
             caller: caller.clone(),
             landing: Landing::Done,
             connection: locked.held.connection.take(),
+            member: None,
             is_in_call: false,
             is_unchecked: locked.flights().is_unchecked(),
             watchdog: None,
@@ -58,7 +63,10 @@ impl<C: Caller> Lease<C> {
     /// Gets a connection and begins the transaction on it. Dropping this loses nothing.
     pub(super) async fn connect<D: Driver>(&mut self) -> Result<(), Failure> {
         let (caller, source) = (&self.caller, self.caller.source());
-        let acquired = connection::acquire::<D>(source, &caller.request()).await;
+        let acquired = match self.member {
+            None => connection::acquire::<D>(source, &caller.request()).await,
+            Some(_) => (source.0.acquire)(source, &caller.request()).await,
+        };
         // Later statements might get a connection, and commit without this one.
         let acquired = acquired.map_err(|error| Failure::new(error, Damage::Transaction))?;
         let mut acquired = scopeguard::guard(acquired, |it| it.discard(source));
@@ -81,6 +89,10 @@ impl<C: Caller> Lease<C> {
 
     /// Lets go of a stale connection, if nothing has been done on it.
     pub(super) fn start_again(&mut self) -> bool {
+        if let Some(member) = self.member {
+            let is_fresh = !self.caller.lock().has_used(member);
+            return is_fresh && self.part().map(Option::take).is_some();
+        }
         let mut locked = self.caller.lock();
         if locked.flights().tenure() != Tenure::Fresh {
             return false;
@@ -91,6 +103,18 @@ impl<C: Caller> Lease<C> {
         decision!(self.caller, "replace a stale connection");
         self.connection = None;
         true
+    }
+
+    fn part(&mut self) -> Option<&mut Option<Part>> {
+        self.caller.source().compound(self.connection.as_deref_mut()).ok()?.slot(self.member?)
+    }
+
+    /// Where the connection of its statement's own driver is kept.
+    pub(crate) fn slot(&mut self) -> Option<&mut Option<Box<dyn AnyConnection>>> {
+        match self.member {
+            None => Some(&mut self.connection),
+            Some(_) => Some(&mut self.part()?.as_mut()?.connection),
+        }
     }
 
     /// Makes one of the engine's own calls. With no connection there is nothing to tell.
@@ -203,6 +227,12 @@ impl<C: Caller> Drop for Lease<C> {
         let mut locked = self.caller.lock();
         locked.land(self.flight, self.landing);
         _job = locked.held.job.take();
+        if let Some(member) = self.member
+            && self.landing != Landing::Prepared
+            && !locked.has_used(member)
+        {
+            locked.held.used.push(member);
+        }
         if locked.flights().tenure() != Tenure::Gone {
             locked.held.connection = self.connection.take();
         }

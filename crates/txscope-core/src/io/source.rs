@@ -4,14 +4,15 @@ use std::any::{Any, TypeId};
 use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
 
+use super::erased::AnyConnection;
 use super::work_count::WorkCount;
-use crate::driver::{Description, Driver, Options, Runtime};
+use crate::driver::{Description, Driver, Options, Request, Runtime, Value};
 use crate::model::{EngineSettings, Error, HookFuture, Isolation, PoolStatus};
 
 /// One database, with everything that does not depend on its kind.
@@ -41,7 +42,21 @@ pub(crate) struct SourceParts {
     /// The calls of `retry` that have been warned of.
     pub(crate) idle_retries: RwLock<HashSet<&'static Location<'static>>>,
     pub(crate) work: WorkCount,
+    /// Work that needs the driver's type, for callers that have lost it.
+    pub(crate) acquire:
+        for<'a> fn(&'a DataSource, &'a Request) -> Answer<'a, Box<dyn AnyConnection>>,
+    pub(crate) query: fn(&DataSource, String, Vec<Value>) -> Answer<'_, Rows>,
+    /// The data sources that this one coordinates.
+    pub(crate) members: Vec<DataSource>,
+    /// The hooks of `part.rs`, whose types this file cannot name.
+    pub(crate) view: Option<Arc<dyn Any + Send + Sync>>,
+    pub(crate) committer: Option<Arc<dyn Any + Send + Sync>>,
+    /// What the feature `durable` has learnt of the database.
+    pub(crate) notes: OnceLock<Box<dyn Any + Send + Sync>>,
 }
+
+type Rows = Vec<Vec<Value>>;
+type Answer<'a, T> = BoxFuture<'a, Result<T, Error>>;
 
 pub(crate) type BeginHook = Arc<dyn Fn(DataSource) -> HookFuture + Send + Sync>;
 
@@ -80,6 +95,12 @@ impl DataSource {
 
     pub(crate) fn driver<D: Driver>(&self) -> Option<Arc<D>> {
         (Arc::clone(&self.0.driver) as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
+    /// The place of `source` among the data sources that this one coordinates.
+    #[inline]
+    pub(crate) fn position_of(&self, source: &Self) -> Option<usize> {
+        self.0.members.iter().position(|member| member == source)
     }
 
     pub(crate) fn settings(&self) -> &EngineSettings {

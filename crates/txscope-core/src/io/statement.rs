@@ -7,8 +7,10 @@ use std::task::Poll;
 
 use super::cell::Caller;
 use super::connection::{Limit, MAX_STALE, interrupt, missing};
+use super::erased::AnyConnection;
 use super::job::{AnyJob, Job};
 use super::lease::Lease;
+use super::source::DataSource;
 use super::turn::Seat;
 use crate::driver::{Damage, Driver, Failure, Mode, Statement};
 use crate::model::{Error, Problem, decision};
@@ -17,9 +19,11 @@ use crate::state::{Landing, Purpose, Tenure};
 /// Runs a statement that only the caller's future can drive, and keeps the connection.
 pub(crate) async fn perform<C: Caller, D: Driver, S: Statement<D>>(
     caller: &C,
+    source: &DataSource,
     statement: &mut S,
 ) -> Result<(S::Output, Lease<C>), Error> {
     let mut lease = Lease::in_turn(&mut Seat::new(caller, Purpose::Statement)).await?;
+    lease.member = caller.source().position_of(source);
     Ok((run(&mut lease, statement, &mut 0).await?, lease))
 }
 
@@ -27,6 +31,7 @@ pub(crate) async fn perform<C: Caller, D: Driver, S: Statement<D>>(
 /// it comes back here for `bind`, and runs again in the same place in the queue.
 pub(crate) async fn submit<C, D, S, T>(
     caller: &C,
+    source: &DataSource,
     mut statement: S,
     mut bind: impl FnMut(&mut S),
 ) -> Result<T, Error>
@@ -39,6 +44,7 @@ where
     let (mut seat, mut stale) = (Seat::new(caller, Purpose::OwnedStatement), 0);
     loop {
         let mut lease = Lease::in_turn(&mut seat).await?;
+        lease.member = caller.source().position_of(source);
         let flight = lease.flight;
         seat.ticket = Some(flight.ticket);
         let job = Job::new(async move {
@@ -114,7 +120,7 @@ async fn attempt<C: Caller, D: Driver, S: Statement<D>>(
         lease.connect::<D>().await?;
     }
     lease.is_in_call = true;
-    let (caller, flight) = (&lease.caller, lease.flight);
+    let (caller, flight, member) = (&lease.caller, lease.flight, lease.member);
     let connection = lease.connection.as_deref_mut().ok_or_else(missing)?;
     let mut work = pin!(async {
         let unwanted = |problem: Problem| Failure::new(problem.into(), Damage::Statement);
@@ -123,13 +129,18 @@ async fn attempt<C: Caller, D: Driver, S: Statement<D>>(
             let sent = connection.send(command).await;
             sent.map_err(|failure| failure.at_least(Damage::Transaction))?;
         }
+        let connection = match member {
+            None => connection,
+            Some(member) => Box::pin(enlist(caller.source(), connection, member)).await?,
+        };
         statement.run(connection.native::<D>()?, Mode::Transaction).await
     });
     let until_abandoned = poll_fn(|cx| match work.as_mut().poll(cx) {
         Poll::Pending if caller.lock().flights().is_abandoned(flight) => Poll::Ready(None),
         poll => poll.map(Some),
     });
-    let (source, limit) = (caller.source(), Limit::of(caller.source(), caller.suspension_limit()));
+    let source = member.and_then(|at| caller.source().0.members.get(at)).unwrap_or(caller.source());
+    let limit = Limit::of(source, caller.suspension_limit());
     let passed = match source.runtime().within(limit.map(|it| it.time), until_abandoned).await {
         Some(Some(answer)) => return answer,
         Some(None) => None,
@@ -150,4 +161,16 @@ async fn attempt<C: Caller, D: Driver, S: Statement<D>>(
         Some(Err(failure)) if failure.damage > Damage::Savepoint => failure,
         Some(_) => Failure::new(why(Problem::Completed).into(), Damage::Savepoint),
     })
+}
+
+/// Gives a member's connection out of a coordinator's.
+async fn enlist<'a>(
+    coordinator: &DataSource,
+    connection: &'a mut dyn AnyConnection,
+    member: usize,
+) -> Result<&'a mut dyn AnyConnection, Failure> {
+    let compound = coordinator.compound(Some(connection))?;
+    compound.enlist(member).await.map_err(|failure| failure.at_least(Damage::Transaction))?;
+    let part = compound.slot(member).and_then(Option::as_mut);
+    part.and_then(|part| part.connection.as_deref_mut()).ok_or_else(missing)
 }

@@ -48,6 +48,8 @@ pub enum ErrorKind {
     Config,
     /// A hook refused or panicked. Its error is the source.
     Hook,
+    /// A key or a value is past its limit, or cannot be encoded or decoded.
+    Invalid,
 }
 
 /// The kind of constraint that a statement broke.
@@ -91,6 +93,7 @@ struct Inner {
     violation: Option<Violation>,
     constraint: Option<Box<str>>,
     is_not_found: bool,
+    is_repeatable: bool,
     scope: Option<Label>,
     source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
@@ -152,6 +155,7 @@ impl Error {
             violation: None,
             constraint: None,
             is_not_found: false,
+            is_repeatable: false,
             scope: None,
             source: None,
         }))
@@ -203,6 +207,17 @@ impl Error {
             inner.constraint.clone_from(&cause.0.constraint);
             inner.source = Some(Arc::new(cause));
         })
+    }
+
+    /// Has the default retry policy run the transaction again, as after a conflict.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn repeatable(self) -> Self {
+        self.edit(|inner| inner.is_repeatable = true)
+    }
+
+    pub(crate) fn is_repeatable(&self) -> bool {
+        self.0.is_repeatable || self.0.kind == ErrorKind::Conflict
     }
 
     /// Names the scope in the message of an error that a driver made.

@@ -67,6 +67,9 @@ problems! {
         Propagation::RequiresNew"),
     NotDeferrable(owner: Label) => say!(Incompatible, "deferrable is asked for, but transaction \
         {owner} is not; make it so, or use Propagation::RequiresNew"),
+    InsideMember(owner: Label) => say!(Incompatible, "a coordinator cannot take over transaction \
+        {owner}, which one of its data sources has begun alone; begin that on the coordinator, or \
+        use Propagation::RequiresNew"),
     ClientInsideTransaction => say!(Incompatible, "the transaction began outside \
         `ReadYourWrites::scope`; put that scope around the whole transaction, and around a \
         transaction layer"),
@@ -74,6 +77,9 @@ problems! {
         lies outside this nested scope; use it where it was created"),
     NativeNeedsTransaction => say!(Unsupported, "read-only and isolation cannot be enforced on the \
         native connection without a transaction; use Propagation::Required"),
+    NoOwnSql => say!(Unsupported, "this driver cannot run the SQL of the feature `durable`"),
+    NoTwoPhase => say!(Unsupported, "this kind of database cannot prepare a transaction; it can \
+        only be a coordinator's home"),
 
     RollbackOnly(why: Objection) =>
         why.explain(ErrorKind::RollbackOnly, "the transaction can only roll back"),

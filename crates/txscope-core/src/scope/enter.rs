@@ -44,7 +44,12 @@ impl ScopeRequest {
     pub(crate) fn enter(&mut self, began: &mut dyn FnMut(&Scope)) -> Result<Entering, Error> {
         self.source.settings().rules.apply(&mut self.definition);
         let outer = &current_context();
-        let (parent, limit) = (outer.find(&self.source), self.source.settings().max_depth);
+        let parent = match outer.find(&self.source) {
+            Some(parent) if *parent.source() == self.source => Some(parent),
+            None if self.source.0.members.is_empty() => None,
+            found => self.coordinate(outer, found)?,
+        };
+        let limit = self.source.settings().max_depth;
         let active = parent.filter(|it| it.has_transaction());
         let current = active.map_or(Current::Inactive, |_| Current::Active);
         let entry = entry(self.definition.propagation.unwrap_or_default(), current);
@@ -62,10 +67,36 @@ impl ScopeRequest {
         Err(self.refuse(refusal))
     }
 
+    /// Finds the parent where a coordinator is involved. Under one, a member's scope is the
+    /// coordinator's. A member's own transaction has begun as no branch, so it can only be suspended.
+    #[inline(never)]
+    fn coordinate<'a>(
+        &mut self,
+        outer: &'a Registry,
+        found: Option<&'a Scope>,
+    ) -> Result<Option<&'a Scope>, Error> {
+        if let Some(parent) = found {
+            self.source = parent.source().clone();
+            self.source.settings().rules.apply(&mut self.definition);
+            return Ok(found);
+        }
+        let entry = entry(self.definition.propagation.unwrap_or_default(), Current::Active);
+        let would_share = matches!(entry, Entry::Join | Entry::Savepoint);
+        let mut scopes = self.source.0.members.iter().filter_map(|member| outer.find(member));
+        let parent = scopes.clone().max_by_key(|it| (it.has_transaction(), it.frame().depth));
+        match scopes
+            .find(|it| it.tx().sandbox != Sandbox::Outside || would_share && it.has_transaction())
+        {
+            Some(own) => Err(self.refuse(Problem::InsideMember(own.tx().frame.label))),
+            None => Ok(parent),
+        }
+    }
+
     /// Begins a test's transaction, which the application inside cannot see.
     pub(crate) fn enter_sandbox(self) -> Entered {
         let (outer, source) = (current_context(), &self.source);
-        outer.find(source).map_or(Ok(()), |_| Err(Problem::SandboxInScope))?;
+        let around = source.0.members.iter().chain([source]).find_map(|it| outer.find(it));
+        around.map_or(Ok(()), |_| Err(Problem::SandboxInScope))?;
         source.0.work.admit(outer.is_finishing())?;
         let frame = self.frame(&outer, Place::root(ScopeKind::Owner), None);
         let host = TxScope { sandbox: Sandbox::Host, ..TxScope::new(frame, source, None) };

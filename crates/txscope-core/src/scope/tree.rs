@@ -131,12 +131,6 @@ impl Scope {
         self.kind() != ScopeKind::Empty && self.tx().sandbox != Sandbox::Host
     }
 
-    #[inline]
-    pub(crate) fn time_left(&self) -> Option<Duration> {
-        let deadline = self.frame().deadline?;
-        Some(deadline.at.saturating_duration_since(self.source().runtime().now()))
-    }
-
     /// Fails if no more work may start under this scope.
     #[inline]
     pub(crate) fn check_live(&self) -> Result<(), Error> {
@@ -147,7 +141,7 @@ impl Scope {
     #[cold]
     pub(super) fn timed_out(&self) -> Error {
         let timeout = self.frame().deadline.map(|it| it.timeout).unwrap_or_default();
-        let suspended = self.suspended().next().map(|holder| holder.label);
+        let suspended = self.suspended().next().map(|scope| scope.tx().frame.label);
         let fate = match self.has_transaction() {
             true => "its work is rolled back",
             false => "it has no transaction, so whatever it sent may stay",
@@ -172,9 +166,32 @@ impl Scope {
     }
 
     /// The suspended transactions that hold a connection.
-    pub(crate) fn suspended(&self) -> impl Iterator<Item = Holder> {
+    fn suspended(&self) -> impl Iterator<Item = &Self> {
         let holds = |it: &&Self| it.tx().sandbox == Sandbox::Outside && it.lock().has_connection();
-        self.lineage().skip(1).filter(holds).map(|scope| scope.tx().holder())
+        self.lineage().skip(1).filter(holds)
+    }
+
+    /// Those whose connection is from `source`. Around a coordinator, not all are.
+    pub(crate) fn suspended_on(&self, source: &DataSource) -> Vec<Holder> {
+        let is_from = |it: &&Self| match it.source().position_of(source) {
+            Some(member) => it.lock().has_used(member),
+            None => it.source() == source,
+        };
+        self.suspended().filter(is_from).map(|scope| scope.tx().holder()).collect()
+    }
+
+    /// What to ask of `source`, which is its own data source or a member of that.
+    fn request_to(&self, source: &DataSource) -> Request {
+        let root = self.root();
+        let mut holder = root.holder();
+        let client = root.frame.others.client(source);
+        let position = client.filter(|_| holder.options.allows_replica()).map(|it| it.position());
+        if matches!(position, Some(None)) {
+            holder.options = holder.options.definition().primary(true).into();
+        }
+        let (suspended, position) = (self.suspended_on(source), position.flatten());
+        let members = source.0.members.iter().map(|member| self.request_to(member)).collect();
+        Request { holder: Some(holder), suspended, position, members, is_urgent: false }
     }
 }
 
@@ -201,27 +218,25 @@ impl Caller for Scope {
     }
 
     fn request(&self) -> Request {
-        let root = self.root();
-        let mut holder = root.holder();
-        let client = root.frame.others.client(&root.source);
-        let position = client.filter(|_| holder.options.allows_replica()).map(|it| it.position());
-        if matches!(position, Some(None)) {
-            holder.options = holder.options.definition().primary(true).into();
-        }
-        let suspended = self.suspended().collect();
-        Request { holder: Some(holder), suspended, position: position.flatten() }
+        self.request_to(self.source())
     }
 
-    fn client(&self) -> Option<&ReadYourWrites> {
-        self.frame().others.client(self.source()).filter(|_| !self.options().is_read_only())
+    fn client(&self, source: &DataSource) -> Option<&ReadYourWrites> {
+        self.frame().others.client(source).filter(|_| !self.options().is_read_only())
     }
 
     #[inline]
     fn suspension_limit(&self) -> Option<Limit> {
         let may_block = self.tx().parent.is_some() && self.frame().deadline.is_none();
-        let holder = may_block.then(|| self.suspended().next())??;
+        let suspended = may_block.then(|| self.suspended().next())??;
         let time = self.source().settings().suspension_timeout;
-        Some(Limit { time, suspended: Some(holder.label) })
+        Some(Limit { time, suspended: Some(suspended.tx().frame.label) })
+    }
+
+    #[inline]
+    fn time_left(&self) -> Option<Duration> {
+        let deadline = self.frame().deadline?;
+        Some(deadline.at.saturating_duration_since(self.source().runtime().now()))
     }
 
     #[inline]
@@ -267,10 +282,12 @@ impl Registry {
         self.top.as_ref().map_or(0, |scope| scope.frame().depth)
     }
 
+    /// The current scope of `source`, which may be that of a coordinator over it.
     #[inline]
     pub(crate) fn find(&self, source: &DataSource) -> Option<&Scope> {
         let top = self.top.as_ref()?;
-        if top.source() == source { Some(top) } else { top.frame().others.find(source) }
+        let is_over = top.source() == source || top.source().position_of(source).is_some();
+        if is_over { Some(top) } else { top.frame().others.find(source) }
     }
 
     /// What lies under a new scope of `source`. Skipping the entry that it shadows keeps a

@@ -152,7 +152,6 @@ impl TxState {
     }
 
     /// The first of two phases: the root's vote, which [`decide`](Self::decide) then honours.
-    #[cfg_attr(not(test), expect(dead_code, reason = "no driver can prepare yet"))]
     pub(crate) fn prepare(&mut self, root: &Place, ending: Ending) -> Verdict {
         let verdict = self.judge(root, ending);
         if matches!(verdict, Verdict::Keep) {

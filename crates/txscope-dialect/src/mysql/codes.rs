@@ -50,7 +50,7 @@ fn constraint(meaning: Meaning, message: &str) -> Option<String> {
 
 /// Reads the failure of a COMMIT. An error can come from after the point of no return, such as from
 /// the binary log or the cluster, so unless the server surely refused, the outcome is unknown.
-pub fn commit_failure(failure: Failure) -> Failure {
+pub(super) fn commit_failure(failure: Failure) -> Failure {
     let is_refusal = failure.error().kind() == ErrorKind::Conflict
         || failure.error().violation().is_some()
         || failure.damage() == Damage::Stale;
@@ -87,7 +87,7 @@ const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
-fn has_code(failure: &Failure, codes: &[i64]) -> bool {
+pub(super) fn has_code(failure: &Failure, codes: &[i64]) -> bool {
     failure.error().vendor_code().is_some_and(|code| codes.contains(&code))
 }
 
@@ -142,6 +142,8 @@ fn meaning(code: u16, sqlstate: &str, message: &str, writes: Writes) -> Meaning 
     match code {
         // A deadlock or a failed Galera certification; a row changed since the snapshot.
         1213 | 1020 => Meaning::Conflict,
+        // An XA branch that was rolled back for a deadlock.
+        1614 => Meaning::Conflict,
         // Group Replication: a failed certification, and a rollback for another node's write. With
         // any other cause than 149, an error during COMMIT says nothing of the outcome.
         3101 => Meaning::Conflict,

@@ -30,6 +30,18 @@ pub(super) const LINGERING: &[&str] = &[
     "Com_prepare_sql",
     "Com_set_role",
 ];
+/// They write nothing. What their functions run is counted separately.
+pub(super) const READING: &[&str] = &[
+    "Com_do",
+    "Com_release_savepoint",
+    "Com_rollback_to_savepoint",
+    "Com_savepoint",
+    "Com_select",
+    "Com_show_",
+    "Com_stmt_",
+    SET,
+    UNDONE,
+];
 /// They cannot commit. Those that run others, such as CALL, count them separately.
 const HARMLESS: &[&str] = &[
     "Com_admin_commands",
@@ -89,6 +101,10 @@ impl Counters {
 
     pub(super) fn has_any(&self, kinds: &[&str]) -> bool {
         self.0.keys().any(|name| is_among(name, kinds))
+    }
+
+    pub(super) fn has_only(&self, kinds: &[&str]) -> bool {
+        self.0.keys().all(|name| is_among(name, kinds))
     }
 
     /// The kinds among these that can commit.

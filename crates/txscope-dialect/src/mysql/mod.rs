@@ -5,8 +5,10 @@
 //! own only after code that it cannot see into.
 
 mod answer;
+mod branches;
 mod codes;
 mod counters;
+mod ending;
 mod functions;
 mod guard;
 mod lexer;
@@ -17,11 +19,12 @@ mod server;
 mod session;
 mod settings;
 mod statements;
+mod writes;
 
 pub use self::answer::{Answer, Ask};
-pub use self::codes::{
-    Remedy, commit_failure, is_lost_savepoint, oversized, server_error, unseen_conflict,
-};
+pub use self::branches::finished;
+pub use self::codes::{Remedy, is_lost_savepoint, oversized, server_error, unseen_conflict};
+pub use self::ending::Ending;
 pub use self::guard::Sight;
 pub use self::lexer::Syntax;
 pub use self::monitor::{End, Monitor, Trail};
@@ -30,3 +33,4 @@ pub use self::server::{Flavor, SERVER_RUN, Version};
 pub use self::session::{Scrutiny, SessionRecord, Wear};
 pub use self::settings::Settings;
 pub use self::statements::{Examined, read};
+pub use self::writes::WriteWatch;

@@ -12,6 +12,7 @@ use super::rollback::{check_undone, recent_writes, with_warnings};
 use super::server::Flavor;
 use super::session::{Scrutiny, SessionRecord, Wear};
 use super::statements::{Examined, examine};
+use super::writes::WriteWatch;
 use crate::failures::{client_error, left_open, transaction_ended};
 use crate::meaning::Writes;
 use crate::reading::Effect;
@@ -46,6 +47,8 @@ pub struct Trail {
 pub struct Monitor {
     /// What is known of the session.
     pub session: SessionRecord,
+    /// What is known of the transaction's writes.
+    pub writes: WriteWatch,
     guard: Option<Guard>,
     temporary: Temporary,
     /// The session has a temporary table without transactions, which no catalogue need show.
@@ -68,6 +71,7 @@ impl Monitor {
         let session = SessionRecord::new(scrutiny);
         Self {
             session,
+            writes: WriteWatch::default(),
             guard: None,
             temporary: Temporary::No,
             has_plain_temporary: false,
@@ -78,6 +82,7 @@ impl Monitor {
     /// Notes that a transaction begins.
     pub fn begin(&mut self) {
         (self.guard, self.temporary, self.began) = (None, Temporary::No, Instant::now());
+        self.writes = WriteWatch::default();
     }
 
     /// Reads `sql` in the session's own mode.
@@ -127,6 +132,7 @@ impl Monitor {
         if matches!(self.temporary, Temporary::No) {
             self.temporary = Temporary::Perhaps(self.session.counters());
         }
+        self.writes = WriteWatch::default();
         self.guard = Some(Guard::new(&self.session, sight));
     }
 
@@ -145,6 +151,20 @@ impl Monitor {
     pub fn miss_text(&mut self) {
         self.session.miss_text();
         self.guard.iter_mut().for_each(|guard| guard.sight = Sight::Blind);
+    }
+
+    /// Comes before a statement of the handle, once its transaction has begun on the server.
+    pub async fn before(
+        &mut self,
+        connection: &mut impl Ask,
+        statement: &Examined,
+    ) -> Result<(), Failure> {
+        self.writes.note((&mut self.session, connection), statement).await
+    }
+
+    /// Whether the transaction may have written.
+    pub async fn has_written(&mut self, connection: &mut impl Ask) -> Result<bool, Failure> {
+        self.writes.has_written(&mut self.session, connection).await
     }
 
     /// Notes a statement as it is sent.

@@ -1,9 +1,10 @@
 //! What is known of one session, and how far it has come from what its pool gave.
 
-use txscope_core::driver::{Damage, Failure};
+use txscope_core::driver::{BranchId, Damage, Failure};
 
 use super::answer::{Answer, Ask, CLEAR_WARNINGS, WARNINGS};
 use super::counters::{self, Counters};
+use super::ending::Ending;
 use super::settings::{self, Settings};
 use super::statements::Examined;
 use crate::reading::{Effect, Residue};
@@ -56,6 +57,7 @@ pub struct SessionRecord {
     counters: Option<Counters>,
     /// The driver's own SET statements since the counters were read.
     own_sets: u64,
+    pub(super) branch: Option<Branch>,
 }
 
 impl SessionRecord {
@@ -72,6 +74,7 @@ impl SessionRecord {
             is_unseen: false,
             counters: None,
             own_sets: 0,
+            branch: None,
         }
     }
 
@@ -224,24 +227,74 @@ impl SessionRecord {
         }
     }
 
-    /// The SQL that commits, followed by whatever must be asked of the session.
-    pub fn commit(&self) -> String {
-        self.ending("COMMIT", "")
+    /// The SQL that commits behind the statements `before`, and asks what must be asked.
+    pub fn commit(&self, before: &[&str]) -> Ending {
+        let own = match &self.branch {
+            Some(Branch::Active(id)) => {
+                vec![format!("XA END {}", xid(id)), format!("XA COMMIT {} ONE PHASE", xid(id))]
+            }
+            _ => vec![self.verb("COMMIT")],
+        };
+        let vital = before.iter().copied().chain(own.iter().map(String::as_str));
+        Ending::keeping(&Vec::from_iter(vital), &self.survey())
     }
 
     /// Likewise for a rollback. Its answer is for [`Monitor::check_undone`](super::Monitor::check_undone).
-    pub fn rollback(&self) -> String {
-        self.ending(&format!("{CLEAR_WARNINGS}; ROLLBACK"), &format!("; {WARNINGS}"))
-    }
-
-    fn ending(&self, verb: &str, next: &str) -> String {
-        let is_unsure = self.is_stale || self.is_doubtful;
-        let may_chain = is_unsure || self.settings.completion.is_some();
-        let ending = [verb, if may_chain { " AND NO CHAIN NO RELEASE" } else { "" }, next].concat();
-        match self.scrutiny {
-            Scrutiny::Everything => format!("{ending}; {}", self.audit()),
-            Scrutiny::Promises if is_unsure => format!("{ending}; {}", settings::QUERY),
-            Scrutiny::Promises => ending,
+    pub fn rollback(&self) -> Ending {
+        let rest = format!("; {WARNINGS}{}", self.survey());
+        match &self.branch {
+            Some(Branch::Active(id)) => {
+                Ending::undoing(&[&format!("XA ROLLBACK {}", xid(id))], &rest)
+            }
+            _ => Ending::undoing(&[CLEAR_WARNINGS, &self.verb("ROLLBACK")], &rest),
         }
     }
+
+    /// Sends `ending`. It fails unless the transaction has ended.
+    pub async fn end(
+        &mut self,
+        connection: &mut impl Ask,
+        ending: &Ending,
+    ) -> Result<Answer, Failure> {
+        let mut answer = self.send(connection, &ending.sql).await;
+        ending.check(&mut answer)?;
+        self.branch = None;
+        // The transaction has ended, whatever became of the rest.
+        if answer.failure.take().is_some() {
+            self.spoil();
+        }
+        Ok(answer)
+    }
+
+    /// Whether its transaction is an XA branch.
+    pub fn is_in_branch(&self) -> bool {
+        self.branch.is_some()
+    }
+
+    fn verb(&self, verb: &str) -> String {
+        let may_chain = self.is_stale || self.is_doubtful || self.settings.completion.is_some();
+        [verb, if may_chain { " AND NO CHAIN NO RELEASE" } else { "" }].concat()
+    }
+
+    /// What follows the end of a transaction.
+    pub(super) fn survey(&self) -> String {
+        match self.scrutiny {
+            Scrutiny::Everything => format!("; {}", self.audit()),
+            Scrutiny::Promises if self.is_stale || self.is_doubtful => {
+                format!("; {}", settings::QUERY)
+            }
+            Scrutiny::Promises => String::new(),
+        }
+    }
+}
+
+/// An XA branch that a session has begun and not ended.
+#[derive(Debug)]
+pub(super) enum Branch {
+    Active(BranchId),
+    Prepared,
+}
+
+pub(super) fn xid(id: &BranchId) -> String {
+    format!("'{}','{}'", id.transaction(), id.branch())
 }

@@ -41,6 +41,8 @@ pub struct Examined {
     pub(super) muffles_errors: bool,
     /// It writes nothing, and may answer as usual though it was stopped.
     pub(super) only_waits: bool,
+    /// It has an INSERT, UPDATE, DELETE or REPLACE.
+    pub(super) changes_rows: bool,
     pub(super) changes_temporary: bool,
     pub(super) makes_plain_temporary: bool,
     pub(super) names_autocommit: bool,
@@ -93,6 +95,7 @@ fn next_reading(tokens: &mut Lexer<'_>, found: &mut Examined) -> Option<Reading>
     }
     let is_definition = first.is(DEFINITIONS);
     let is_temporary = is_definition && reading.residue == Residue::State;
+    found.changes_rows |= first.is(&["INSERT", "UPDATE", "DELETE", "REPLACE"]);
     found.changes_temporary |= is_temporary;
     // Whether the last name was that of a table, which a list of columns may follow.
     let (mut previous, mut is_table) = ([SEMICOLON, first], false);

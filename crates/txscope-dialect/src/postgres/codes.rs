@@ -130,10 +130,15 @@ pub fn commit_failure(failure: Failure) -> Failure {
 }
 
 /// Commits where the command tag cannot be seen. COMMIT alone answers `Ok` in an aborted
-/// transaction, and in none. SAVEPOINT does not.
-pub const GUARDED_COMMIT: &str = "SAVEPOINT txscope_guard; COMMIT";
+/// transaction, and in none. SAVEPOINT does not. The statement `last` goes between the two.
+pub fn guarded_commit(last: Option<&str>) -> String {
+    format!(
+        "SAVEPOINT txscope_guard; {}COMMIT",
+        last.map(|it| format!("{it}; ")).unwrap_or_default()
+    )
+}
 
-/// Reads the failure of [`GUARDED_COMMIT`].
+/// Reads the failure of [`guarded_commit`].
 pub fn guarded_commit_failure(failure: Failure) -> Failure {
     match failure.error().sqlstate() {
         Some(sqlstate::ABORTED) => failure,

@@ -1,5 +1,6 @@
 //! PostgreSQL, and the engines that speak its protocol.
 
+pub mod branches;
 mod checks;
 mod codes;
 mod context;
@@ -12,7 +13,7 @@ mod study;
 
 pub use self::checks::{Check, Restoration, Survey};
 pub use self::codes::{
-    GUARDED_COMMIT, Outdated, Report, Severity, commit_failure, confirm_loss,
+    Outdated, Report, Severity, commit_failure, confirm_loss, guarded_commit,
     guarded_commit_failure, may_be_loss, sqlstate,
 };
 pub use self::context::{Context, SchemaVersion};

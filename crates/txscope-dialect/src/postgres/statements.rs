@@ -85,6 +85,8 @@ fn by_its_start(first: Token<'_>, rest: &Lexer<'_>) -> Study {
         Effect::Controls.into()
     } else if is("SET") || is("RESET") {
         setting(first, rest).or(Mark::IgnoresContext)
+    } else if first.is(&["INSERT", "UPDATE", "DELETE", "MERGE"]) {
+        Mark::ChangesRows.into()
     } else if is("LOCK") || is("SHOW") {
         Mark::IgnoresContext.into()
     } else if is("PREPARE") {

@@ -30,6 +30,8 @@ pub enum Mark {
     BorrowsColumns,
     /// It runs code that is neither in sight nor in the catalog.
     HidesSql,
+    /// It is an INSERT, UPDATE, DELETE or MERGE.
+    ChangesRows,
     /// LISTEN.
     Listens,
     /// COPY from the client.

@@ -6,4 +6,4 @@ pub mod pragmas;
 mod statements;
 
 pub use self::codes::{Report, busy, commit_failure, rolled_back_natively};
-pub use self::statements::{file_names, has_question_mark, read, settings};
+pub use self::statements::{file_names, has_question_mark, only_selects, read, settings};

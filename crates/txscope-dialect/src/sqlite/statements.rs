@@ -105,3 +105,8 @@ fn skip_statement<'a>(first: Token<'a>, tokens: &mut Lexer<'a>) {
         previous = token;
     }
 }
+
+/// Whether every statement of `sql` is a SELECT, which cannot change the database.
+pub fn only_selects(sql: &[u8]) -> bool {
+    statements(sql).all(|(first, _)| first.is(&["SELECT"]))
+}

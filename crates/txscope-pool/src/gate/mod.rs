@@ -19,6 +19,7 @@ use parking_lot::Mutex;
 use txscope_core::driver::{Holder, HolderId, Request};
 use txscope_core::{Error, ErrorKind, PoolStatus};
 
+use self::slots::Depth;
 use self::state::{Arrival, Grant, State};
 use crate::Limits;
 use crate::background::Background;
@@ -122,7 +123,8 @@ impl Gate {
         let holder = request.holder().map(Holder::id);
         let ticket = |grant| Permit { state: Arc::clone(&self.state), grant };
         let suspended = request.suspended().iter().map(Holder::id);
-        let (place, verdict) = match self.state.lock().arrive(holder, suspended) {
+        let least = Depth(request.is_urgent().into());
+        let (place, verdict) = match self.state.lock().arrive(holder, suspended, least) {
             Arrival::Admitted(grant) => return Ok(ticket(grant)),
             Arrival::Queued(place, verdict) => (place, verdict),
         };

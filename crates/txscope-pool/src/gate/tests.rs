@@ -2,6 +2,7 @@ use std::cell::Cell;
 use std::collections::VecDeque;
 use std::hash::{Hash, Hasher};
 
+use super::slots::Depth;
 use super::state::{Admission, Arrival, Grant, State};
 
 thread_local!(static LOOKS: Cell<usize> = const { Cell::new(0) });
@@ -33,7 +34,7 @@ enum Caller {
 
 impl Caller {
     fn new(state: &mut State<Id>, id: usize, suspended: &[usize]) -> Self {
-        match state.arrive(Some(Id(id)), suspended.iter().copied().map(Id)) {
+        match state.arrive(Some(Id(id)), suspended.iter().copied().map(Id), Depth::ROOT) {
             Arrival::Admitted(grant) => Self::Admitted(grant),
             Arrival::Queued(_, verdict) => Self::Waiting(verdict),
         }
@@ -129,10 +130,12 @@ fn only_the_wait_that_closes_a_deadlock_is_refused() {
 fn a_caller_that_gives_up_leaves_nothing_behind() {
     let mut state = State::new(2, 0);
     let [_, second] = [1, 2].map(|id| Caller::new(&mut state, id, &[]));
-    let queue = |state: &mut State<Id>, id, under| match state.arrive(id, [under].into_iter()) {
-        Arrival::Queued(place, verdict) => (place, verdict),
-        Arrival::Admitted(_) => panic!("the pool is full"),
-    };
+    let queue =
+        |state: &mut State<Id>, id, under| match state.arrive(id, [under].into_iter(), Depth::ROOT)
+        {
+            Arrival::Queued(place, verdict) => (place, verdict),
+            Arrival::Admitted(_) => panic!("the pool is full"),
+        };
     let (place, verdict) = queue(&mut state, Some(Id(11)), Id(1));
     state.withdraw(place, verdict);
     // With the first still counted as waiting, this would be refused as a deadlock.

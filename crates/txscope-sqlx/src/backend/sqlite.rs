@@ -10,11 +10,12 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use async_trait::async_trait;
 use futures::TryFutureExt;
 use parking_lot::Mutex;
-use sqlx::sqlite::SqliteRow;
+use sqlx::error::BoxDynError;
+use sqlx::sqlite::{SqliteArguments, SqliteRow};
 use sqlx::{Executor, Row, Sqlite, SqliteConnection, SqlitePool};
 use tokio::sync::OnceCell;
 use txscope_core::driver::{
-    Damage, Description, Failure, Holder, HolderId, Mode, Request, SavepointName,
+    Damage, Description, Failure, Holder, HolderId, Mode, Request, SavepointName, Value,
 };
 use txscope_core::{Error, ErrorKind};
 use txscope_dialect::sqlite::{self, Report, pragmas};
@@ -49,6 +50,8 @@ pub struct Memory {
 #[derive(Debug, Default)]
 pub struct State {
     is_read_only: bool,
+    /// False also if nobody has asked to know.
+    has_only_read: bool,
     /// A suspended caller whose lock this connection can never get.
     suspended: Option<String>,
     commits: Arc<Commits>,
@@ -88,6 +91,14 @@ impl Client for Sqlite {
 
     fn text(row: &SqliteRow, column: usize) -> String {
         row.try_get_unchecked(column).unwrap_or_default()
+    }
+
+    fn arguments(values: &[Value]) -> Result<SqliteArguments, BoxDynError> {
+        client::arguments::<Self>(values)
+    }
+
+    fn values(row: &SqliteRow) -> Vec<Value> {
+        client::values::<Self>(row)
     }
 }
 
@@ -166,7 +177,18 @@ impl Protocol for Sqlite {
         Ok(Identity::default())
     }
 
-    async fn commit(session: &mut Session<Self>) -> Result<(), Failure> {
+    fn watch_writes(session: &mut Session<Self>) {
+        session.state.has_only_read = true;
+    }
+
+    async fn has_written(session: &mut Session<Self>) -> Result<bool, Failure> {
+        Ok(!session.state.has_only_read)
+    }
+
+    async fn commit(session: &mut Session<Self>, last: Option<&str>) -> Result<(), Failure> {
+        if let Some(last) = last {
+            session.command(last).await.map_err(sqlite::commit_failure)?;
+        }
         session.state.commits.are_forbidden.store(false, SeqCst);
         session.command("COMMIT").await.map_err(sqlite::commit_failure)
     }
@@ -188,6 +210,8 @@ impl Protocol for Sqlite {
     ) -> Result<Reading, Failure> {
         check_unblocked(session)?;
         session.state.commits.has_passed.store(false, SeqCst);
+        let has_only_read = &mut session.state.has_only_read;
+        *has_only_read = *has_only_read && sqlite::only_selects(sql.as_bytes());
         let reading = session.policy().admit(sqlite::read(sql.as_bytes()), mode)?;
         if reading.residue > Residue::None {
             sqlite::settings(sql.as_bytes()).try_for_each(|name| admit(session, &name, mode))?;
@@ -223,6 +247,7 @@ impl Protocol for Sqlite {
 
     async fn lend(session: &mut Session<Self>, mode: Mode) -> Result<(), Failure> {
         check_unblocked(session)?;
+        session.state.has_only_read = false;
         // SQLite reports nothing of what is set on it.
         session.is_spoiled |= session.policy().resets();
         match mode {

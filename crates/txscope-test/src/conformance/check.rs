@@ -59,7 +59,7 @@ pub(super) async fn at_rest(db: &impl Subject) -> Check {
 }
 
 /// Sleeps by the data source's own clock, which may be virtual.
-async fn sleep(db: &impl Subject, duration: Duration) {
+pub(super) async fn sleep(db: &impl Subject, duration: Duration) {
     let definition = TxDefinition::from(Propagation::NotSupported).timeout(duration);
     let _ = db.data_source().run(definition, pending::<Result<(), Error>>()).await;
 }

@@ -7,6 +7,7 @@ mod cases;
 mod check;
 mod spring;
 mod subject;
+mod two_phase;
 
 use std::fmt;
 
@@ -21,6 +22,22 @@ pub async fn run(subject: &impl Subject) -> Result<Report, Failures> {
     let (mut report, mut failures) = (Report::default(), Failures(Vec::new()));
     cases::run(subject, &mut report, &mut failures).await;
     spring::run(subject, &mut report, &mut failures).await;
+    if failures.0.is_empty() { Ok(report) } else { Err(failures) }
+}
+
+/// Runs the suite for a driver's [`OwnSql`](txscope_core::driver::OwnSql) and
+/// [`TwoPhase`](txscope_core::driver::TwoPhase). `insert` gives the SQL that inserts a row into the
+/// subject's table.
+///
+/// # Errors
+///
+/// Every case that failed, with what it expected and what it got.
+pub async fn run_two_phase(
+    subject: &impl Subject,
+    insert: impl Fn(i64) -> String,
+) -> Result<Report, Failures> {
+    let (mut report, mut failures) = (Report::default(), Failures(Vec::new()));
+    two_phase::run(subject, &insert, &mut report, &mut failures).await;
     if failures.0.is_empty() { Ok(report) } else { Err(failures) }
 }
 

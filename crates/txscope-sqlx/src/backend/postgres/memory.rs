@@ -19,6 +19,8 @@ pub struct State {
     pub(super) cached_in: Option<Context>,
     /// Something of this loan has run, so a transaction cannot start again elsewhere.
     pub(super) is_used: bool,
+    /// A statement of this loan has run whose text says that it writes.
+    pub(super) has_changed_rows: bool,
 }
 
 /// What is known of the data source.
@@ -36,7 +38,11 @@ impl Memory {
         let at = idle
             .iter()
             .rposition(|(id, server, _)| (*id, server) == (identity.id, &identity.server));
-        idle.remove(at?).map(|(.., state)| State { is_used: false, ..state })
+        idle.remove(at?).map(|(.., state)| State {
+            is_used: false,
+            has_changed_rows: false,
+            ..state
+        })
     }
 
     pub(super) fn keep(&self, identity: &Identity, state: State) {

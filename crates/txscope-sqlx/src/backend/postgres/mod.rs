@@ -1,5 +1,7 @@
 //! Postgres.
 
+mod client;
 mod memory;
 mod protocol;
 mod signal;
+mod two_phase;

@@ -1,49 +1,24 @@
 //! Transactions and statements.
 
 use async_trait::async_trait;
-use sqlx::postgres::{PgArguments, PgDatabaseError, PgRow};
-use sqlx::{Connection, Executor, PgConnection, PgPool, Postgres, Row, SqlStr};
-use txscope_core::driver::{Damage, Description, Failure, Mode, SavepointName};
+use sqlx::postgres::{PgArguments, PgDatabaseError};
+use sqlx::{Connection, PgConnection, PgPool, Postgres, SqlStr};
+use txscope_core::Isolation;
+use txscope_core::driver::{Damage, Description, Failure, Mode, SavepointName, TwoPhase};
 use txscope_dialect::postgres::{
-    self, Context, GUARDED_COMMIT, Mark, Outdated, SessionState, Study, Survey, questions, sqlstate,
+    self, Context, Mark, Outdated, SessionState, Study, Survey, branches, questions, sqlstate,
 };
 use txscope_dialect::{Dialect, Effect, Residue, connection_lost, transaction_ended};
-use txscope_pool::SessionPolicy;
 
+use super::client::{ask_all, end, judge, values};
 use super::memory::{Memory, State};
 use super::signal::{CAN_WATCH_SOCKET, IDENTITY, Signal, WATCH_SOCKET};
+use super::two_phase::Branches;
 use crate::client::Client;
 use crate::errors::classify;
 use crate::identity::Identity;
 use crate::protocol::{Protocol, Repeat};
 use crate::session::Session;
-
-impl Client for Postgres {
-    const NO_OP: &'static str = ";";
-
-    type State = State;
-    type Memory = Memory;
-
-    fn state(_: &SessionPolicy) -> State {
-        State::default()
-    }
-
-    fn remember(memory: &Memory, identity: &Identity, state: State) -> bool {
-        let is_sound = !state.session.is_spoiled();
-        if is_sound {
-            memory.keep(identity, state);
-        }
-        is_sound
-    }
-
-    fn executor(connection: &mut PgConnection) -> impl Executor<'_, Database = Self> {
-        connection
-    }
-
-    fn text(row: &PgRow, column: usize) -> String {
-        row.try_get_unchecked(column).unwrap_or_default()
-    }
-}
 
 #[async_trait]
 impl Protocol for Postgres {
@@ -108,15 +83,23 @@ impl Protocol for Postgres {
         unless_changed(session, identity)
     }
 
-    async fn commit(session: &mut Session<Self>) -> Result<(), Failure> {
-        match end(session, GUARDED_COMMIT).await {
+    async fn has_written(session: &mut Session<Self>) -> Result<bool, Failure> {
+        Ok(session.state.has_changed_rows || session.ask(branches::HAS_WRITTEN).await? != ["f"])
+    }
+
+    fn two_phase(session: &mut Session<Self>, level: Isolation) -> Option<Box<dyn TwoPhase + '_>> {
+        Some(Box::new(Branches(session, level)))
+    }
+
+    async fn commit(session: &mut Session<Self>, last: Option<&str>) -> Result<(), Failure> {
+        match end(session, &postgres::guarded_commit(last), 2 + last.iter().count()).await {
             Ok(()) => Ok(()),
             Err(failure) => Err(postgres::guarded_commit_failure(judge(session, failure).await)),
         }
     }
 
     async fn rollback(session: &mut Session<Self>) -> Result<(), Failure> {
-        end(session, "ROLLBACK").await
+        end(session, "ROLLBACK", 1).await
     }
 
     async fn rollback_to(session: &mut Session<Self>, name: SavepointName) -> Result<(), Failure> {
@@ -252,18 +235,6 @@ impl Protocol for Postgres {
     }
 }
 
-/// Every value of every row.
-fn values(rows: &[PgRow]) -> Vec<String> {
-    rows.iter().flat_map(|row| (0..row.len()).map(|at| Postgres::text(row, at))).collect()
-}
-
-async fn ask_all(
-    session: &mut Session<Postgres>,
-    sql: impl Into<String>,
-) -> Result<Vec<String>, Failure> {
-    Ok(values(&session.send(sql).await.into_rows()?))
-}
-
 /// Returns the session's identity, its context and the answer to `question`, and runs `begin`. The
 /// questions have a transaction of their own, so that the user's has no snapshot yet.
 async fn identify(
@@ -294,6 +265,7 @@ fn note(session: &mut Session<Postgres>, study: Study) {
         session.policy().note_change();
     }
     session.state.is_used = true;
+    session.state.has_changed_rows |= study.has(Mark::ChangesRows);
     session.state.session.note(study);
     if study.has(Mark::ShiftsContext) {
         session.state.session.lose_context();
@@ -307,30 +279,4 @@ async fn check_now(session: &mut Session<Postgres>) {
         let answer = ask_all(session, check.sql()).await;
         session.state.session.absorb(&check, answer.as_deref().ok());
     }
-}
-
-/// Ends the transaction with `sql`, and runs the check that it owes in the same round trip.
-async fn end(session: &mut Session<Postgres>, sql: &str) -> Result<(), Failure> {
-    let check = session.state.session.owed_check();
-    let answer = session.send(format!("{sql}; {}", check.as_ref().map_or("", |it| it.sql()))).await;
-    session.state.session.note_end();
-    let found = match answer.failure {
-        Some(failure) if answer.completed < sql.split(';').count() => return Err(failure),
-        // The transaction has ended, whatever became of the rest.
-        Some(_) => None,
-        None => Some(values(&answer.rows)),
-    };
-    match (check, found) {
-        (Some(check), found) => session.state.session.absorb(&check, found.as_deref()),
-        (None, found) => session.is_spoiled |= found.is_none(),
-    }
-    Ok(())
-}
-
-/// Finds out whether a failure has taken the connection with it.
-async fn judge(session: &mut Session<Postgres>, failure: Failure) -> Failure {
-    if postgres::may_be_loss(&failure) && session.native_mut().ping().await.is_err() {
-        return postgres::confirm_loss(failure);
-    }
-    failure
 }

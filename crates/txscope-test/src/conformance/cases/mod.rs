@@ -14,7 +14,7 @@ use txscope_core::{Error, ErrorKind, Propagation, TxDefinition, TxStatus};
 use super::check::{Check, at_rest, bounded, equal};
 use super::{Failures, Report, Subject};
 
-type Stored = Check<&'static [i64]>;
+pub(super) type Stored = Check<&'static [i64]>;
 
 const NESTED: TxDefinition = TxDefinition::new().propagation(Propagation::Nested);
 
@@ -77,7 +77,7 @@ pub(super) async fn run(db: &impl Subject, report: &mut Report, failures: &mut F
     }
 }
 
-async fn judge(db: &impl Subject, case: impl Future<Output = Stored>) -> Check {
+pub(super) async fn judge(db: &impl Subject, case: impl Future<Output = Stored>) -> Check {
     const PROBE: i64 = 1000;
 
     db.clear().await?;

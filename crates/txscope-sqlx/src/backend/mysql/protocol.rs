@@ -1,127 +1,24 @@
-//! MySQL and MariaDB.
-//!
-//! A transaction runs with `autocommit=0`, so that if the server ends it, as after a deadlock,
-//! nothing that follows commits by itself. The setting is put back with the COMMIT or ROLLBACK.
+//! Transactions and statements.
 
 use std::fmt::{self, Write};
 
 use async_trait::async_trait;
-use sqlx::mysql::{MySqlArguments, MySqlDatabaseError, MySqlRow};
-use sqlx::{AssertSqlSafe, Connection, Executor, MySql, MySqlConnection, MySqlPool, Row, SqlStr};
-use txscope_core::driver::{Damage, Description, Failure, Mode, Runtime, SavepointName};
+use sqlx::mysql::{MySqlArguments, MySqlDatabaseError};
+use sqlx::{AssertSqlSafe, Connection, Executor, MySql, MySqlConnection, MySqlPool, SqlStr};
+use txscope_core::Isolation;
+use txscope_core::driver::{Description, Failure, Mode, Runtime, SavepointName, TwoPhase};
 use txscope_dialect::mysql::{
-    self, Answer, Ask, Examined, Monitor, Remedy, SERVER_RUN, Scrutiny, Sight, Trail, Wear,
+    self, Examined, Monitor, Remedy, SERVER_RUN, Sight, Trail, WriteWatch,
 };
 use txscope_dialect::{Dialect, Effect};
-use txscope_pool::SessionPolicy;
 
-use crate::client::{self, Client};
+use super::client::{FIRST_SAVEPOINT, arm, before_keeping, end, not_kept, parts, send, tidy};
+use super::two_phase::Branches;
+use crate::client::Client;
 use crate::errors::classify;
 use crate::identity::Identity;
 use crate::protocol::{Protocol, Repeat};
 use crate::session::Session;
-
-/// No flag shows a transaction that has ended inside a statement which reported success. This
-/// would be gone, and COMMIT is sent only behind its release.
-const FIRST_SAVEPOINT: &str = "SAVEPOINT txscope_begun";
-
-#[derive(Debug)]
-pub struct State {
-    monitor: Monitor,
-    /// The session's context when sqlx's statements were prepared.
-    context: u64,
-}
-
-impl Client for MySql {
-    const NO_OP: &'static str = "DO 0";
-
-    type State = State;
-    type Memory = ();
-
-    fn state(policy: &SessionPolicy) -> State {
-        State { monitor: Monitor::new(Scrutiny::new(policy.resets())), context: 0 }
-    }
-
-    fn around_bare_rollback(state: &State) -> Option<[String; 2]> {
-        let set = |completion| format!("SET completion_type = '{completion}'");
-        state.monitor.session.settings().completion.map(|own| ["NO_CHAIN", own].map(set))
-    }
-
-    fn executor(connection: &mut MySqlConnection) -> impl Executor<'_, Database = Self> {
-        connection
-    }
-
-    fn text(row: &MySqlRow, column: usize) -> String {
-        row.try_get_unchecked(column).unwrap_or_default()
-    }
-}
-
-struct Channel<'a>(&'a mut MySqlConnection);
-
-impl Ask for Channel<'_> {
-    async fn ask(&mut self, sql: &str) -> Answer {
-        let client::Answer { rows, completed, failure } =
-            client::send::<MySql>(self.0, sql.to_owned()).await;
-        let texts = |row: &MySqlRow| (0..row.len()).map(|at| MySql::text(row, at)).collect();
-        Answer { rows: rows.iter().map(texts).collect(), completed, failure }
-    }
-
-    fn is_in_transaction(&self) -> Option<bool> {
-        None
-    }
-}
-
-fn parts(session: &mut Session<MySql>) -> (&mut Monitor, Channel<'_>) {
-    let (connection, state) = session.parts();
-    (&mut state.monitor, Channel(connection))
-}
-
-async fn send(session: &mut Session<MySql>, sql: &str) -> Answer {
-    let (monitor, mut channel) = parts(session);
-    monitor.session.send(&mut channel, sql).await
-}
-
-async fn arm(session: &mut Session<MySql>, sight: Sight) -> Result<(), Failure> {
-    let sent = send(session, &Monitor::guard_sql()).await.check();
-    sent.map_err(|failure| failure.at_least(Damage::Transaction))?;
-    session.state.monitor.arm(sight);
-    Ok(())
-}
-
-/// Acts on what is known of the session. Nothing can be noted on it for its next borrower.
-async fn tidy(session: &mut Session<MySql>, outcome: Result<(), Failure>) -> Result<(), Failure> {
-    if outcome.as_ref().is_err_and(|failure| failure.damage() == Damage::Connection) {
-        return outcome;
-    }
-    let (connection, State { monitor, context }) = session.parts();
-    let mut is_known = monitor.session.refresh(&mut Channel(connection)).await.is_ok();
-    if std::mem::replace(context, monitor.session.context()) != monitor.session.context() {
-        is_known &= connection.clear_cached_statements().await.is_ok();
-    }
-    session.is_spoiled |= match session.state.monitor.session.wear() {
-        Wear::None => !is_known,
-        Wear::Changed => session.policy().note_change() || !is_known,
-        Wear::Spoiled => true,
-    };
-    outcome
-}
-
-/// Ends the transaction with `sql`, of which the first two statements must run, and puts
-/// `autocommit` back in the same round trip.
-async fn end(session: &mut Session<MySql>, sql: String) -> Result<Answer, Failure> {
-    let mut answer =
-        send(session, &format!("{sql}; {}", session.owed.unwrap_or(MySql::NO_OP))).await;
-    match answer.failure.take() {
-        Some(failure) if answer.completed < 2 => return Err(failure),
-        // The transaction has ended, whatever became of the rest.
-        Some(_) => session.is_spoiled = true,
-        None => session.owed = None,
-    }
-    if !session.is_spoiled {
-        tidy(session, Ok(())).await?;
-    }
-    Ok(answer)
-}
 
 fn remedy(error: &sqlx::Error) -> Option<Remedy> {
     Remedy::of(error.as_database_error()?.try_downcast_ref::<MySqlDatabaseError>()?.number())
@@ -168,18 +65,29 @@ impl Protocol for MySql {
         Ok(identity)
     }
 
-    async fn commit(session: &mut Session<Self>) -> Result<(), Failure> {
-        let sql = format!("RELEASE {FIRST_SAVEPOINT}; {}", session.state.monitor.session.commit());
-        match end(session, sql).await {
-            // Whatever can commit has had a guard of its own.
-            Err(failure) if mysql::is_lost_savepoint(&failure) => Err(mysql::unseen_conflict()),
-            ended => ended.map(drop).map_err(mysql::commit_failure),
-        }
+    fn watch_writes(session: &mut Session<Self>) {
+        session.state.monitor.writes = WriteWatch::start();
+    }
+
+    async fn has_written(session: &mut Session<Self>) -> Result<bool, Failure> {
+        let (monitor, mut channel) = parts(session);
+        monitor.has_written(&mut channel).await
+    }
+
+    fn two_phase(session: &mut Session<Self>, level: Isolation) -> Option<Box<dyn TwoPhase + '_>> {
+        Some(Box::new(Branches(session, level)))
+    }
+
+    async fn commit(session: &mut Session<Self>, last: Option<&str>) -> Result<(), Failure> {
+        let ending = session.state.monitor.session.commit(&before_keeping(last));
+        end(session, ending).await.map(drop).map_err(not_kept)
     }
 
     async fn rollback(session: &mut Session<Self>) -> Result<(), Failure> {
-        let sql = session.state.monitor.session.rollback();
-        Monitor::check_undone(&end(session, sql).await?)
+        let (monitor, mut channel) = parts(session);
+        monitor.session.leave_branch(&mut channel).await?;
+        let ending = monitor.session.rollback();
+        Monitor::check_undone(&end(session, ending).await?)
     }
 
     async fn rollback_to(session: &mut Session<Self>, name: SavepointName) -> Result<(), Failure> {
@@ -201,7 +109,9 @@ impl Protocol for MySql {
         if let Some(sight) = guard {
             arm(session, sight).await?;
         }
-        session.state.monitor.note(&statement);
+        let (monitor, mut channel) = parts(session);
+        monitor.before(&mut channel, &statement).await?;
+        monitor.note(&statement);
         Ok(statement)
     }
 

@@ -1,0 +1,92 @@
+//! The stored format. The files in `format-1/` are what a release has left in users' databases, so
+//! they are never edited.
+
+use futures::future::try_join_all;
+use txscope::durable::{self, Coordinator, Key, schema};
+use txscope::{Error, ErrorKind};
+use xtask::fixtures::{Fixture, Kind, Observer, Site, connect, eventually, fails, on};
+
+use crate::rig::{Driver, rig};
+
+each!(all installs_can_race_and_repeat);
+on!([postgres, mariadb, sqlite] the_text_is_the_same_as_an_install, a_newer_format_is_refused, version_1_opens);
+
+async fn installs_can_race_and_repeat(driver: Driver) {
+    let fixture = Site::empty(driver.kind()).await;
+    let rig = rig!(at fixture.url.clone(), fixture, driver, 6, .strict(true));
+    let mut ids = Vec::new();
+    for _ in 0..2 {
+        try_join_all((0..6).map(|_| durable::install(&rig.db))).await.unwrap();
+        ids.push(rig.observer().texts("SELECT database_id FROM txscope_format").await.unwrap());
+    }
+    assert_eq!((ids[0].len(), &ids[0]), (1, &ids[1]));
+}
+
+async fn the_text_is_the_same_as_an_install(kind: Kind) {
+    let fixture = Site::empty(kind).await;
+    let sql = match kind {
+        Kind::Postgres => schema::POSTGRES,
+        Kind::MariaDb | Kind::MySql => schema::MYSQL,
+        Kind::Sqlite => schema::SQLITE,
+    };
+    for _ in 0..2 {
+        fixture.observer.run(sql).await.unwrap();
+    }
+    for id in [1, 2] {
+        durable::once(&fixture.db, "key", fixture.insert(id)).await.unwrap();
+    }
+    assert_eq!(fixture.stored().await, [1]);
+}
+
+async fn a_newer_format_is_refused(kind: Kind) {
+    let site = Site::new(kind).await;
+    site.observer.run("UPDATE txscope_format SET version = 99").await.unwrap();
+    let db = connect!(kind, &site.url).unwrap();
+    for result in [
+        durable::install(&db).await,
+        durable::once(&db, "key", db.insert(&site.table, 1)).await,
+        Coordinator::builder("shop", &db).start().await.map(drop),
+        connect!(kind, &site.url, .resolve_commits(true)).map(drop),
+    ] {
+        let message = fails(result, ErrorKind::Config).to_string();
+        assert!(message.contains("version 99") && message.contains("newer txscope"), "{message}");
+    }
+}
+
+/// Runs a file's statements, which may leave branches prepared, each on a connection that then closes.
+async fn load(kind: Kind, file: &str, unique: &str) -> Fixture {
+    let fixture = Site::empty(kind).await;
+    for part in file.replace("0000000000000000", unique).split("\n\n") {
+        Observer::connect(kind, &fixture.url).await.unwrap().run(part).await.unwrap();
+    }
+    fixture
+}
+
+async fn version_1_opens(kind: Kind) {
+    let file = match kind {
+        Kind::Postgres => include_str!("format-1/postgres.sql"),
+        Kind::MariaDb | Kind::MySql => include_str!("format-1/mysql.sql"),
+        Kind::Sqlite => include_str!("format-1/sqlite.sql"),
+    };
+    // A branch's name is the whole server's, so each run gives its database another id.
+    let fixture = load(kind, file, &format!("{:016x}", fastrand::u64(..))).await;
+    durable::install(&fixture.db).await.unwrap();
+    let repeat = async |request| {
+        let body = async { Ok::<_, Error>((0, String::new())) };
+        durable::once(&fixture.db, Key::new("order-7").request(request), body).await
+    };
+    assert_eq!(repeat("abc").await.unwrap(), (70, "paid".to_owned()));
+    fails(repeat("abd").await, ErrorKind::Incompatible);
+
+    let (builder, member) =
+        (Coordinator::builder("shop", &fixture.db), connect!(kind, &fixture.url).unwrap());
+    let builder = if kind == Kind::Sqlite { builder } else { builder.member("billing", &member) };
+    let shop = builder.start().await.unwrap();
+    eventually("recovery", async || shop.recover().await.unwrap().is_settled()).await;
+    let numbers = async |sql| fixture.observer.numbers(sql).await.unwrap();
+    assert_eq!(numbers("SELECT count(*) FROM txscope_outcome WHERE expires = 1").await, [0]);
+    if kind != Kind::Sqlite {
+        assert_eq!(numbers("SELECT id FROM payment ORDER BY id").await, [1, 2]);
+        assert_eq!(numbers("SELECT count(*) FROM txscope_marker").await, [0]);
+    }
+}

@@ -1,0 +1,67 @@
+//! The names of databases, attempts and branches. They are part of the stored format.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use txscope_core::driver::BranchId;
+use uuid::Uuid;
+
+/// Starts the name of every branch. Its digit is the format's version.
+const PREFIX: &str = "txscope1";
+
+/// The random value that a database is given when it is installed. A URL can come to mean another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct DatabaseId(u64);
+
+impl DatabaseId {
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        u64::from_str_radix(text, 16).ok().map(Self).filter(|id| id.to_string() == text)
+    }
+
+    /// What the names of the branches that this database decides begin with.
+    pub(crate) fn as_home(self) -> String {
+        format!("{PREFIX}.{self}.")
+    }
+}
+
+impl fmt::Display for DatabaseId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// One run of one transaction. It holds the time at which that began.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct AttemptId(Uuid);
+
+impl AttemptId {
+    pub(crate) fn new() -> Self {
+        Self(Uuid::now_v7())
+    }
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        Uuid::try_parse(text).ok().map(Self).filter(|id| id.to_string() == text)
+    }
+
+    /// The attempt that a branch belongs to, if `home` decides it.
+    pub(crate) fn of(branch: &BranchId, home: DatabaseId) -> Option<Self> {
+        Self::parse(branch.transaction().strip_prefix(&home.as_home())?)
+    }
+
+    pub(crate) fn branch(self, home: DatabaseId, member: &str) -> Option<BranchId> {
+        BranchId::new(&format!("{}{self}", home.as_home()), member)
+    }
+
+    /// By this machine's clock, which may differ from that of the one that began it.
+    pub(crate) fn age(self) -> Duration {
+        let (seconds, nanos) = self.0.get_timestamp().map(|it| it.to_unix()).unwrap_or_default();
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        now.saturating_sub(Duration::new(seconds, nanos))
+    }
+}
+
+impl fmt::Display for AttemptId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.simple().fmt(f)
+    }
+}

@@ -1,0 +1,103 @@
+//! Where a database keeps txscope's tables, and which format they have.
+
+use std::sync::OnceLock;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use txscope_core::driver::{Damage, Failure, Value};
+use txscope_core::internal::Internals;
+use txscope_core::{DataSource, Error, ErrorKind};
+
+use super::dialect::Dialect;
+use super::query::{Query, text, unreadable};
+use crate::ids::DatabaseId;
+
+/// The newest format that this release knows.
+const VERSION: i64 = 1;
+
+/// It is learnt once for a data source. A transaction may change its search path or its database,
+/// and must still write to the table that a fence will read.
+#[derive(Clone, Debug)]
+pub(crate) struct Catalog {
+    pub(crate) dialect: Dialect,
+    pub(crate) id: DatabaseId,
+    schema: String,
+}
+
+/// What is kept with a data source.
+#[derive(Default)]
+pub(super) struct Notes {
+    catalog: OnceLock<Catalog>,
+    /// The rows that have been added since the last sweep, and when that began.
+    pub(super) unswept: Mutex<(usize, Option<Instant>)>,
+    pub(super) sweeper: futures::lock::Mutex<()>,
+}
+
+fn refusal(message: String) -> Failure {
+    Failure::new(Error::new(ErrorKind::Config, message), Damage::Statement)
+}
+
+impl Catalog {
+    pub(crate) fn known(source: &DataSource) -> Option<&Self> {
+        Internals(source).notes::<Notes>()?.catalog.get()
+    }
+
+    /// Asks on `connection`, unless it is known.
+    pub(crate) async fn of<'a>(
+        source: &'a DataSource,
+        connection: &mut impl Query,
+    ) -> Result<&'a Self, Failure> {
+        if let Some(known) = Self::known(source) {
+            return Ok(known);
+        }
+        Self::look(source, connection).await?.ok_or_else(|| {
+            refusal(format!(
+                "data source `{}` finds no table `txscope_format`; call `durable::install` at \
+                 start, or run `durable::schema` as a migration and grant this user its tables",
+                source.name()
+            ))
+        })
+    }
+
+    /// Asks in any case. `None` means that the tables are not all there.
+    pub(crate) async fn look<'a>(
+        source: &'a DataSource,
+        connection: &mut impl Query,
+    ) -> Result<Option<&'a Self>, Failure> {
+        let dialect = Dialect::of(source).map_err(|it| Failure::new(it, Damage::Statement))?;
+        let found = connection.query(dialect.locate(), &[]).await?.concat();
+        let Some(schema) = found.first().map(|name| dialect.quote(text(name))) else {
+            return Ok(None);
+        };
+        let sql = format!("SELECT version, database_id FROM {schema}.txscope_format");
+        let id = match connection.query(&sql, &[]).await?.concat().as_slice() {
+            [] => return Ok(None),
+            [Value::Integer(VERSION), id] => DatabaseId::parse(text(id)),
+            [Value::Integer(version), _] if *version > VERSION => {
+                return Err(refusal(format!(
+                    "txscope's tables in `{}` have format version {version}, and this release \
+                     knows only up to {VERSION}; use a newer txscope",
+                    source.name()
+                )));
+            }
+            _ => None,
+        };
+        let id = id.ok_or_else(|| unreadable("txscope_format"))?;
+        let notes = Internals(source).notes::<Notes>();
+        Ok(notes.map(|notes| notes.catalog.get_or_init(|| Self { dialect, id, schema })))
+    }
+
+    /// Completes SQL whose parameters are `?`, and which may say `{schema}` and `{now}`.
+    pub(crate) fn sql(&self, template: &str) -> String {
+        let mut sql = String::new();
+        for (number, piece) in template.split('?').enumerate() {
+            match (number, self.dialect) {
+                (0, _) => {}
+                (_, Dialect::Postgres) => sql.extend(["$", &number.to_string()]),
+                _ => sql.push('?'),
+            }
+            sql.push_str(piece);
+        }
+        sql.replace("{now}", self.dialect.now()).replace("{schema}", &self.schema)
+    }
+}

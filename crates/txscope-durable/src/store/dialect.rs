@@ -1,0 +1,75 @@
+//! Where the databases' SQL differs.
+
+use txscope_core::internal::Internals;
+use txscope_core::{DataSource, Error, ErrorKind};
+
+use crate::schema;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Dialect {
+    Postgres,
+    MySql,
+    Sqlite,
+}
+
+impl Dialect {
+    pub(crate) fn of(source: &DataSource) -> Result<Self, Error> {
+        match Internals(source).system() {
+            "postgresql" => Ok(Self::Postgres),
+            "mysql" => Ok(Self::MySql),
+            "sqlite" => Ok(Self::Sqlite),
+            other => {
+                let message = format!("the feature `durable` has no SQL for `{other}`");
+                Err(Error::new(ErrorKind::Unsupported, message))
+            }
+        }
+    }
+
+    pub(crate) fn schema(self) -> impl Iterator<Item = &'static str> {
+        let script = match self {
+            Self::Postgres => schema::POSTGRES,
+            Self::MySql => schema::MYSQL,
+            Self::Sqlite => schema::SQLITE,
+        };
+        script.split(';').map(str::trim).filter(|statement| !statement.is_empty())
+    }
+
+    /// Gives the name of the schema in which the session finds the tables, or no row.
+    pub(super) fn locate(self) -> &'static str {
+        match self {
+            Self::Postgres => {
+                "SELECT nspname::text FROM pg_catalog.pg_class AS c JOIN pg_catalog.pg_namespace \
+                 AS n ON n.oid = relnamespace WHERE c.oid = to_regclass('txscope_format')"
+            }
+            Self::MySql => {
+                "SELECT TABLE_SCHEMA FROM information_schema.TABLES \
+                 WHERE TABLE_SCHEMA = DATABASE() AND TABLE_NAME = 'txscope_format'"
+            }
+            Self::Sqlite => "SELECT 'main' FROM main.sqlite_master WHERE name = 'txscope_format'",
+        }
+    }
+
+    pub(super) fn quote(self, name: &str) -> String {
+        match self {
+            Self::MySql => format!("`{}`", name.replace('`', "``")),
+            Self::Postgres | Self::Sqlite => format!("\"{}\"", name.replace('"', "\"\"")),
+        }
+    }
+
+    /// The database's clock, in whole seconds since 1970.
+    pub(super) fn now(self) -> &'static str {
+        match self {
+            Self::Postgres => "floor(extract(epoch FROM statement_timestamp()))::bigint",
+            Self::MySql => "UNIX_TIMESTAMP()",
+            Self::Sqlite => "CAST(strftime('%s', 'now') AS INTEGER)",
+        }
+    }
+
+    /// What must come before a COMMIT that others will rely on, if it might not be flushed.
+    pub(crate) fn flush_commit(self) -> Option<&'static str> {
+        (self == Self::Postgres).then_some(
+            "SELECT set_config('synchronous_commit', 'on', true) \
+             WHERE current_setting('synchronous_commit') = 'off'",
+        )
+    }
+}

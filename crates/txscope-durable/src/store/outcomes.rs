@@ -1,0 +1,177 @@
+//! `txscope_outcome`: a row that commits with a transaction, and so says that it did.
+
+use std::time::Duration;
+
+use txscope_core::driver::{Damage, Failure, Request, Value};
+use txscope_core::internal::Part;
+use txscope_core::{Error, ErrorKind};
+
+use super::dialect::Dialect;
+use super::errand::{Access, Errand, Priority};
+use super::query::{Query, seconds, text, text_of, unreadable};
+use super::tables::{BATCH, Tables};
+use crate::ids::{AttemptId, DatabaseId};
+
+const INSERT: &str =
+    "INSERT INTO {schema}.txscope_outcome (id, outcome, branches, stage, expires) VALUES";
+const SELECT: &str = "SELECT id, branches, stage FROM {schema}.txscope_outcome";
+/// An `aborted` row must outlive any COMMIT that is still on its way.
+const ABORTED_FOR: Duration = Duration::from_secs(24 * 3600);
+
+/// What has become of an attempt, for good.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    Committed,
+    Aborted,
+}
+
+/// How far the clean-up of a committed attempt has got. It outlives its markers, so a marker with
+/// no decision is always wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Stage {
+    /// Its markers are gone, and it only waits to expire.
+    Settled = 0,
+    /// Some marker has yet to be seen.
+    Decided = 1,
+    /// Each has been seen, and may be deleted.
+    Confirmed = 2,
+}
+
+/// The row of a committed attempt.
+#[derive(Debug)]
+pub(crate) struct Decision {
+    pub(crate) attempt: AttemptId,
+    pub(crate) branches: Vec<String>,
+    pub(crate) stage: Stage,
+}
+
+impl Decision {
+    fn read(row: &[Value]) -> Option<Self> {
+        let [id, branches, Value::Integer(stage)] = row else { return None };
+        let stages = [Stage::Settled, Stage::Decided, Stage::Confirmed];
+        Some(Self {
+            attempt: AttemptId::parse(text(id))?,
+            branches: text(branches).split_whitespace().map(str::to_owned).collect(),
+            stage: stages.into_iter().find(|it| *it as i64 == *stage)?,
+        })
+    }
+
+    fn read_all(rows: &[Vec<Value>]) -> Result<Vec<Self>, Failure> {
+        rows.iter()
+            .map(|row| Self::read(row).ok_or_else(|| unreadable("txscope_outcome")))
+            .collect()
+    }
+}
+
+impl Tables<'_> {
+    /// The statement that records an attempt with no branches, as the last of its transaction.
+    pub(crate) fn record(self, attempt: AttemptId, keep: Duration) -> String {
+        let values = format!("('{attempt}', 'committed', '', 0, {{now}} + {})", seconds(keep));
+        self.catalog.sql(&format!("{INSERT} {values}"))
+    }
+
+    /// Writes the decision in the home's open transaction. From then on, a fence waits for that.
+    pub(crate) async fn decide(
+        self,
+        home: &mut Part,
+        attempt: AttemptId,
+        branches: &[&str],
+        keep: Duration,
+    ) -> Result<(), Failure> {
+        let sql = self.catalog.sql(&format!("{INSERT} (?, 'committed', ?, 1, {{now}} + ?)"));
+        let values = [text_of(attempt), text_of(branches.join(" ")), Value::Integer(seconds(keep))];
+        home.query(&sql, &values).await.map(drop)
+    }
+
+    /// Makes sure that an attempt which has not committed never will, and says which it is.
+    ///
+    /// A SELECT would miss a COMMIT that is on its way. This writes the key, so it waits for one. It
+    /// writes even if the row is there, which takes that row to the disk and the standbys too.
+    pub(crate) async fn fence(
+        self,
+        attempt: AttemptId,
+        around: Option<&Request>,
+    ) -> Result<Verdict, Failure> {
+        let mut errand = Errand::new(self.source, Access::Write, Priority::Urgent(around));
+        let verdict = self.fence_in(&mut errand, attempt).await?;
+        errand.commit().await.map(|()| verdict)
+    }
+
+    async fn fence_in(
+        self,
+        errand: &mut Errand<'_>,
+        attempt: AttemptId,
+    ) -> Result<Verdict, Failure> {
+        let bump = match self.catalog.dialect {
+            Dialect::MySql => "ON DUPLICATE KEY UPDATE fences = fences + 1",
+            _ => "ON CONFLICT (id) DO UPDATE SET fences = txscope_outcome.fences + 1",
+        };
+        let upsert =
+            format!("{INSERT} (?, 'aborted', '', 0, {{now}} + {}) {bump}", seconds(ABORTED_FOR));
+        let read = "SELECT outcome, database_id FROM {schema}.txscope_outcome AS o, \
+                    {schema}.txscope_format WHERE o.id = ?";
+        errand.query(&self.catalog.sql(&upsert), &[text_of(attempt)]).await?;
+        let row = errand.query(&self.catalog.sql(read), &[text_of(attempt)]).await?.concat();
+        match Vec::from_iter(row.iter().map(text)).as_slice() {
+            // Any other database would say `aborted` of work that is committed.
+            [_, id] if DatabaseId::parse(id) != Some(self.catalog.id) => {
+                let message = format!(
+                    "`{}` is no longer the database that it was at start",
+                    self.source.name()
+                );
+                Err(Failure::new(Error::new(ErrorKind::Config, message), Damage::Statement))
+            }
+            ["committed", _] => Ok(Verdict::Committed),
+            ["aborted", _] => Ok(Verdict::Aborted),
+            _ => Err(unreadable("txscope_outcome")),
+        }
+    }
+
+    /// Fails unless this user may do all that a home's does. It changes nothing.
+    pub(crate) async fn probe_outcomes(self) -> Result<(), Failure> {
+        let (mut errand, attempt) = (self.errand(Access::Write), AttemptId::new());
+        self.fence_in(&mut errand, attempt).await?;
+        let delete = self.catalog.sql("DELETE FROM {schema}.txscope_outcome WHERE id = ?");
+        errand.query(&delete, &[text_of(attempt)]).await?;
+        errand.leave().await;
+        Ok(())
+    }
+
+    /// A batch of the decisions that are not settled, behind the first `skip`.
+    pub(crate) async fn unsettled(self, skip: usize) -> Result<Vec<Decision>, Failure> {
+        let sql =
+            format!("{SELECT} WHERE stage > 0 ORDER BY stage, expires, id LIMIT {BATCH} OFFSET ?");
+        let skip = Value::Integer(skip.try_into().unwrap_or(i64::MAX));
+        Decision::read_all(&self.run(Access::Read, &sql, &[skip]).await?)
+    }
+
+    /// The decisions of those among `attempts` that have committed.
+    pub(crate) async fn decisions(self, attempts: &[AttemptId]) -> Result<Vec<Decision>, Failure> {
+        let sql = format!("{SELECT} WHERE outcome = 'committed'");
+        Decision::read_all(&self.run_on(ids(attempts), Access::Read, &sql, &[]).await?)
+    }
+
+    pub(crate) async fn confirm(self, attempts: &[AttemptId]) -> Result<(), Failure> {
+        let sql = format!("UPDATE {} SET stage = 2 WHERE stage = 1", self.by_id("txscope_outcome"));
+        self.run_on(ids(attempts), Access::Write, &sql, &[]).await.map(drop)
+    }
+
+    /// Lets the rows expire, once `keep` has passed both from now and as their writers asked.
+    pub(crate) async fn settle(
+        self,
+        attempts: &[AttemptId],
+        keep: Duration,
+    ) -> Result<(), Failure> {
+        let later = if self.catalog.dialect == Dialect::Sqlite { "max" } else { "greatest" };
+        let sql = format!(
+            "UPDATE {} SET stage = 0, expires = {later}(expires, {{now}} + ?) WHERE stage = 2",
+            self.by_id("txscope_outcome")
+        );
+        let keep = [Value::Integer(seconds(keep))];
+        self.run_on(ids(attempts), Access::Write, &sql, &keep).await.map(drop)
+    }
+}
+
+fn ids(attempts: &[AttemptId]) -> Vec<Value> {
+    attempts.iter().map(text_of).collect()
+}

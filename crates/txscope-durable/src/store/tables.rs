@@ -1,0 +1,81 @@
+//! One database's tables, and what the statements on them share.
+
+use txscope_core::DataSource;
+use txscope_core::driver::{Failure, Value};
+
+use super::catalog::Catalog;
+use super::dialect::Dialect;
+use super::errand::{Access, Errand, Priority};
+use super::query::{Query, Rows};
+
+/// How many rows one statement reads or changes.
+pub(crate) const BATCH: usize = 200;
+/// How many batches one job takes on. The rest waits for the next run.
+pub(crate) const MAX_BATCHES: usize = 1000;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tables<'a> {
+    pub(crate) source: &'a DataSource,
+    pub(crate) catalog: &'a Catalog,
+}
+
+impl<'a> Tables<'a> {
+    /// Learns the catalog on a connection of its own, unless it is known.
+    pub(crate) async fn open(source: &'a DataSource) -> Result<Self, Failure> {
+        let mut errand = Errand::new(source, Access::Read, Priority::Routine);
+        let catalog = Catalog::of(source, &mut errand).await;
+        errand.leave().await;
+        Ok(Self { source, catalog: catalog? })
+    }
+
+    pub(super) fn errand(self, access: Access) -> Errand<'a> {
+        Errand::new(self.source, access, Priority::Routine)
+    }
+
+    /// Runs one statement in a transaction of its own.
+    pub(super) async fn run(
+        self,
+        access: Access,
+        template: &str,
+        parameters: &[Value],
+    ) -> Result<Rows, Failure> {
+        let mut errand = self.errand(access);
+        let rows = errand.query(&self.catalog.sql(template), parameters).await?;
+        errand.commit().await.map(|()| rows)
+    }
+
+    /// Likewise, for each batch of `ids`, with `AND id IN (..)` behind it.
+    pub(super) async fn run_on(
+        self,
+        ids: impl IntoIterator<Item = Value>,
+        access: Access,
+        template: &str,
+        parameters: &[Value],
+    ) -> Result<Rows, Failure> {
+        let (ids, mut rows) = (Vec::from_iter(ids), Rows::new());
+        let template = format!("{template} AND id IN (?{})", ", ?".repeat(BATCH - 1));
+        for batch in ids.chunks(BATCH) {
+            // Padded, so that there is one statement to prepare and not one for each length.
+            let padded = batch.iter().cycle().take(BATCH);
+            let parameters = Vec::from_iter(parameters.iter().chain(padded).cloned());
+            rows.extend(self.run(access, &template, &parameters).await?);
+        }
+        Ok(rows)
+    }
+
+    /// Names a table whose rows are to be changed by their ids. If MySQL scanned it, it would wait
+    /// for the rows of open and prepared transactions.
+    pub(super) fn by_id(self, table: &str) -> String {
+        let hint =
+            if self.catalog.dialect == Dialect::MySql { " FORCE INDEX (PRIMARY)" } else { "" };
+        format!("{{schema}}.{table}{hint}")
+    }
+
+    pub(super) fn delete_from(self, table: &str) -> String {
+        match self.catalog.dialect {
+            // Only the form for several tables takes a hint.
+            Dialect::MySql => format!("DELETE {{schema}}.{table} FROM {}", self.by_id(table)),
+            Dialect::Postgres | Dialect::Sqlite => format!("DELETE FROM {}", self.by_id(table)),
+        }
+    }
+}
