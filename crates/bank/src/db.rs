@@ -6,7 +6,7 @@ use std::ops::Deref;
 use txscope::mysql::{self, MySql, mysql_async};
 use txscope::postgres::{self, Postgres};
 use txscope::sqlite::{self, Sqlite};
-use txscope::{BoxError, DataSource, Error, ErrorKind};
+use txscope::{BoxError, DataSource, Error, ErrorKind, Listener};
 use txscope_url::Scheme;
 
 /// A database of any kind. Its SQL marks parameters with `?`.
@@ -18,14 +18,19 @@ pub(crate) enum Db {
 }
 
 impl Db {
-    pub(crate) async fn connect(url: &str) -> anyhow::Result<Self> {
+    pub(crate) async fn connect(url: &str, listener: impl Listener) -> anyhow::Result<Self> {
         // In strict mode, a statement outside every scope is an error instead of an autocommit.
+        macro_rules! connect {
+            ($driver:ident) => {
+                Self::$driver(
+                    $driver::builder(url).strict(true).listener(listener).connect().await?,
+                )
+            };
+        }
         Ok(match Scheme::of(url)? {
-            Scheme::Postgres => {
-                Self::Postgres(Postgres::builder(url).strict(true).connect().await?)
-            }
-            Scheme::MySql => Self::MySql(MySql::builder(url).strict(true).connect().await?),
-            Scheme::Sqlite => Self::Sqlite(Sqlite::builder(url).strict(true).connect().await?),
+            Scheme::Postgres => connect!(Postgres),
+            Scheme::MySql => connect!(MySql),
+            Scheme::Sqlite => connect!(Sqlite),
         })
     }
 

@@ -2,7 +2,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | [`demo`], [`server`] | the front ends: the command line and HTTP |
+//! | [`demo`], [`wire`], [`server`] | the front ends: the command line and HTTP |
 //! | [`service`] | the rules of the bank, and where its transactions begin and end |
 //! | [`repository`] | the SQL |
 //! | [`db`] | one handle for the three drivers |
@@ -13,9 +13,11 @@ mod model;
 mod repository;
 mod server;
 mod service;
+mod wire;
 
 use std::env::{self, VarError};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use tracing_subscriber::EnvFilter;
@@ -23,12 +25,16 @@ use tracing_subscriber::filter::LevelFilter;
 
 use crate::db::Db;
 use crate::service::Bank;
+use crate::wire::Pause;
 
 const USAGE: &str = "\
 usage: bank                  run three transfers and check the books
        bank serve [PORT]     serve HTTP on 127.0.0.1; the default port is 3000
+       bank wire [--pause]   move money to a second bank, in one transaction over both databases;
+                             --pause stops half-way for a minute, so that you can kill it
 
 DATABASE_URL  a Postgres, MySQL or SQLite database; the default is SQLite in memory
+PARTNER_URL   the second bank's database, on Postgres or MySQL
 RUST_LOG      txscope=debug shows each decision about a transaction";
 
 #[tokio::main]
@@ -56,6 +62,8 @@ async fn run() -> Result<()> {
             let port = port.parse().context("the port must be a number from 0 to 65535")?;
             with_bank(async |bank| server::run(bank, port).await).await
         }
+        ["wire"] => wire_money(None).await,
+        ["wire", "--pause"] => wire_money(Some(Duration::from_secs(60))).await,
         ["help" | "--help" | "-h"] => {
             println!("{USAGE}");
             Ok(())
@@ -66,16 +74,33 @@ async fn run() -> Result<()> {
 
 /// Opens the bank for `work`, and waits for its last transaction afterwards.
 async fn with_bank(work: impl AsyncFnOnce(Bank) -> Result<()>) -> Result<()> {
-    let url = match env::var("DATABASE_URL") {
-        Ok(url) if !url.trim().is_empty() => url,
-        Ok(_) | Err(VarError::NotPresent) => "sqlite::memory:".to_owned(),
-        // This error's own message would show the password.
-        Err(VarError::NotUnicode(_)) => bail!("cannot use DATABASE_URL: it is not UTF-8"),
-    };
-    let db =
-        Db::connect(&url).await.map_err(|error| anyhow!("cannot use DATABASE_URL: {error}"))?;
-    repository::create_tables(&db).await?;
-    let result = work(Bank::new(db.clone())).await;
-    let closed = db.close().await;
+    let bank = open("DATABASE_URL", Some("sqlite::memory:"), Pause::default()).await?;
+    let result = work(bank.clone()).await;
+    result.and(bank.db.close().await.map_err(Into::into))
+}
+
+async fn wire_money(half_way: Option<Duration>) -> Result<()> {
+    // A home in memory would forget its decisions, and leave the partner's branches prepared.
+    let pause = Pause::default();
+    let home = open("DATABASE_URL", None, pause.clone()).await?;
+    let partner = open("PARTNER_URL", None, Pause::default()).await?;
+    let result = wire::run(&home, &partner, || pause.arm(half_way)).await;
+    let closed = home.db.close().await.and(partner.db.close().await);
     result.and(closed.map_err(Into::into))
+}
+
+async fn open(variable: &str, default: Option<&str>, pause: Pause) -> Result<Bank> {
+    let url = match env::var(variable) {
+        Ok(url) if !url.trim().is_empty() => url,
+        Ok(_) | Err(VarError::NotPresent) => {
+            default.with_context(|| format!("set {variable} to a database\n\n{USAGE}"))?.to_owned()
+        }
+        // This error's own message would show the password.
+        Err(VarError::NotUnicode(_)) => bail!("cannot use {variable}: it is not UTF-8"),
+    };
+    let db = Db::connect(&url, pause)
+        .await
+        .map_err(|error| anyhow!("cannot use {variable}: {error}"))?;
+    repository::create_tables(&db).await?;
+    Ok(Bank::new(db))
 }

@@ -18,7 +18,8 @@ Usage:
   cargo xtask with-servers [--newest] -- COMMAND [ARGS...]
       Run any command with the variables below set.
   cargo xtask soak [--newest] [ARGS...]
-      Run the soak test, which starts and kills servers of its own.
+      Run the soak test, which starts and kills servers of its own. With --two-phase as the first of
+      ARGS, it is that of transfers between two servers.
   cargo xtask interleavings
       Run the random programs on several threads under a seeded scheduler. TXSCOPE_SEEDS says how
       many.
@@ -172,7 +173,8 @@ fn perform(task: Task<'_>) -> Result<ExitCode> {
             versions.put_on_path()?;
             Package::require(&Package::SERVERS)?;
             let mut soak = cargo(&["run", "--release", "-p", "xtask", "--features", "fixtures"]);
-            soak.args(["--bin", "soak", "--"]);
+            let (is_two_phase, args) = strip("--two-phase", args);
+            soak.args(["--bin", if is_two_phase { "two_phase" } else { "soak" }, "--"]);
             soak.args((versions == Versions::Newest).then_some("--with-mysql"));
             run(soak.args(args), &[])
         }

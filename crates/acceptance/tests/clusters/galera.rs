@@ -4,10 +4,14 @@ use std::cell::Cell;
 use std::sync::LazyLock;
 
 use tokio::sync::{Mutex, MutexGuard};
+use txscope::durable::Coordinator;
 use txscope::test::conformance;
 use txscope::{Error, ErrorKind, Isolation, Propagation, RetryPolicy, TxDefinition};
 use xtask::cluster::Galera;
-use xtask::fixtures::{Fixture, Kind, Observer, connect, eventually, url_with_ports};
+use xtask::fixtures::{
+    Fixture, Kind, NEVER, Observer, Site, connect, eventually, fails, url_with_ports,
+};
+use xtask::{Fault, Relay, Trigger};
 
 use crate::failover::{unchecked, warm};
 use crate::transfers::Load;
@@ -264,4 +268,35 @@ async fn transfers_through_every_node_survive_the_loss_of_one() {
     for node in 0..3 {
         ledger.audit(&observer(&cluster, node).await).await;
     }
+}
+
+/// The fence goes to another node than the COMMIT did, where no row lock holds it up.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn it_can_be_a_coordinators_home_but_no_member() {
+    let cluster = cluster().await;
+    let (galera, other) =
+        (Site::over(fixture(&cluster).await).await, Site::new(Kind::Postgres).await);
+    let refused =
+        Coordinator::builder("shop", &other.db).member("cluster", &galera.db).start().await;
+    assert!(fails(refused, ErrorKind::Unsupported).to_string().contains("Galera"));
+
+    let relay = Relay::start(KIND.engine(), &galera.url).unwrap();
+    let home = connect!(KIND, relay.url()).unwrap();
+    let builder = Coordinator::builder("shop", &home).member("other", &other.db);
+    let (shop, mut stored) = (builder.recovery_interval(NEVER).start().await.unwrap(), Vec::new());
+    for id in 0..12 {
+        let trigger = if id % 2 == 0 { Trigger::answer_to } else { Trigger::request };
+        let told = shop.transaction(async {
+            home.insert(&galera.table, id).await.and(other.insert(id).await)?;
+            relay.inject(trigger("COMMIT"), Fault::Cut);
+            relay.redirect(cluster.node((id as usize + 1) % 3).port());
+            Ok::<_, Error>(())
+        });
+        assert_eq!(
+            told.await.map_err(|it| it.kind()),
+            if id % 2 == 0 { Ok(()) } else { Err(ErrorKind::Connection) }
+        );
+        stored.extend((id % 2 == 0).then_some(id));
+    }
+    assert_eq!([galera.stored().await, other.stored().await], [&*stored; 2]);
 }

@@ -11,3 +11,4 @@ mod read_your_writes;
 mod replicas;
 mod standby;
 mod transfers;
+mod two_phase;

@@ -6,3 +6,4 @@ mod demo;
 mod load;
 mod serve;
 mod support;
+mod wire;
