@@ -2,12 +2,13 @@
 //!
 //! Arguments: names of work, such as `Update`, to run only those; a path that ends in `.svg`, to
 //! write the chart there. A relative path starts in `benches/`. With `--orms`, it compares each ORM
-//! with itself on txscope.
+//! with itself on txscope, and with `--two-phase` a coordinator with two-phase commit by hand.
 
 mod contenders;
 mod measure;
 mod orms;
 mod report;
+mod two_phase;
 mod work;
 
 use std::time::Duration;
@@ -20,6 +21,9 @@ use crate::report::{Cell, Network};
 use crate::work::Work;
 
 fn main() -> Result<()> {
+    if std::env::args().any(|it| it == "--two-phase") {
+        return Runtime::new()?.block_on(two_phase::report());
+    }
     let args = std::env::args().skip(1).filter(|it| it != "--bench" && it != "--orms");
     let (charts, names): (Vec<_>, Vec<_>) = args.partition(|it| it.ends_with(".svg"));
     let is_named = |work: &Work| names.contains(&format!("{work:?}"));

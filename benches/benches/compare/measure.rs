@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use futures::future::try_join_all;
+use futures::future::{BoxFuture, try_join_all};
 
 use crate::contenders::Named;
-use crate::work::{Contender, ROWS_PER_TASK, Work};
+use crate::work::{ROWS_PER_TASK, Work};
 
 /// Each contender has one slice in each round, so that drift falls on all alike. Many short
 /// rounds also even out which core the scheduler gives to whom.
@@ -27,9 +27,28 @@ pub(crate) struct Figures {
     pub(crate) runs: usize,
 }
 
+/// One run of one contender's work, on the rows of the task with this id.
+pub(crate) type Job = Arc<dyn Fn(i64) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+
 pub(crate) async fn compare(
     contenders: &[Named],
     work: Work,
+    tasks: i64,
+    slice: Duration,
+) -> Result<Vec<Figures>> {
+    let job = |(name, contender): &Named| {
+        let contender = Arc::clone(contender);
+        let job: Job = Arc::new(move |id| {
+            let contender = Arc::clone(&contender);
+            Box::pin(async move { work.run(&*contender, id).await })
+        });
+        (name.clone(), job)
+    };
+    race(&Vec::from_iter(contenders.iter().map(job)), tasks, slice).await
+}
+
+pub(crate) async fn race(
+    contenders: &[(String, Job)],
     tasks: i64,
     slice: Duration,
 ) -> Result<Vec<Figures>> {
@@ -37,9 +56,9 @@ pub(crate) async fn compare(
     for round in 0..ROUNDS {
         for turn in 0..contenders.len() {
             let ((_, contender), samples) = &mut samples[(round + turn) % contenders.len()];
-            let warm_up = run(contender, work, tasks, |done, _| done < WARM_UP).await?;
+            let warm_up = run(contender, tasks, |done, _| done < WARM_UP).await?;
             let started = Instant::now();
-            let mut timed = run(contender, work, tasks, move |_, elapsed| elapsed < slice).await?;
+            let mut timed = run(contender, tasks, move |_, elapsed| elapsed < slice).await?;
             samples.paces.push(started.elapsed() / u32::try_from(timed.len())?);
             samples.medians.push(percentile(&mut timed, 50));
             samples.runs += warm_up.len() + timed.len();
@@ -70,8 +89,7 @@ fn percentile(times: &mut [Duration], percent: usize) -> Duration {
 }
 
 async fn run(
-    contender: &Arc<dyn Contender>,
-    work: Work,
+    contender: &Job,
     tasks: i64,
     goes_on: impl Fn(usize, Duration) -> bool + Copy + Send + 'static,
 ) -> Result<Vec<Duration>> {
@@ -82,7 +100,7 @@ async fn run(
             let mut times = Vec::new();
             while times.is_empty() || goes_on(times.len(), started.elapsed()) {
                 let before = Instant::now();
-                work.run(&*contender, id).await?;
+                contender(id).await?;
                 times.push(before.elapsed());
             }
             anyhow::Ok(times)

@@ -41,7 +41,7 @@ pub mod driver {
 #[doc(hidden)]
 pub mod internal {
     pub use crate::api::Internals;
-    pub use crate::io::{Committer, Compound, OwnWork, Part};
+    pub use crate::io::{Committer, Compound, Part};
 }
 
 pub use api::{

@@ -3,17 +3,25 @@
 use std::fmt;
 use std::time::{Duration, SystemTime};
 
+use sha2::{Digest, Sha256};
 use txscope_core::driver::BranchId;
 use uuid::Uuid;
 
 /// Starts the name of every branch. Its digit is the format's version.
 const PREFIX: &str = "txscope1";
 
-/// The random value that a database is given when it is installed. A URL can come to mean another.
+/// Names one set of txscope's tables, as no URL can: that may come to mean another database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct DatabaseId(u64);
 
 impl DatabaseId {
+    /// From the random value that was stored at install, and where it lies. A copy has that value
+    /// too, and must not decide or finish the original's branches.
+    pub(crate) fn new(stored: &str, database: &str, schema: &str) -> Self {
+        let hash = Sha256::digest(format!("{stored}/{database}/{schema}"));
+        Self(u64::from_be_bytes(hash.first_chunk().copied().unwrap_or_default()))
+    }
+
     pub(crate) fn parse(text: &str) -> Option<Self> {
         u64::from_str_radix(text, 16).ok().map(Self).filter(|id| id.to_string() == text)
     }

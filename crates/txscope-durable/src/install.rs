@@ -28,12 +28,9 @@ pub async fn install(db: &DataSource) -> Result<(), Error> {
     if !Internals(db).members().is_empty() {
         return Ok(());
     }
-    let mut errand = Errand::new(db, Access::Read, Priority::Routine);
-    let found = Catalog::look(db, &mut errand).await;
-    errand.leave().await;
-    match found? {
+    match Tables::find(db).await? {
         // A process that never lives long enough to sweep would let the tables grow.
-        Some(catalog) => Tables { source: db, catalog }.sweep().await,
+        Some(tables) => tables.sweep().await,
         None => {
             create(db, Dialect::of(db)?).await?;
             Tables::open(db).await?;

@@ -8,7 +8,7 @@ use txscope_core::internal::{Committer, Internals, Part};
 use txscope_core::{DataSource, Error, ErrorKind};
 
 use crate::ids::AttemptId;
-use crate::store::{Access, Catalog, Errand, Priority, Tables, Verdict, silence, sweep_if_due};
+use crate::store::{Catalog, Tables, Verdict, silence, sweep_if_due};
 
 /// How long the row of a commit is kept, unless a coordinator is told otherwise.
 pub(crate) const RETENTION: Duration = Duration::from_secs(600);
@@ -25,13 +25,13 @@ pub fn resolve_commits(settings: Settings, resolve: bool) -> Settings {
 /// Looks for the tables before any transaction can have changed its session. They may be installed
 /// later.
 pub async fn on_connect(source: &DataSource) -> Result<(), Error> {
-    if Internals(source).resolves_commits() {
-        let mut errand = Errand::new(source, Access::Read, Priority::Routine);
-        let found = Catalog::look(source, &mut errand).await;
-        errand.leave().await;
-        found?;
+    if !Internals(source).resolves_commits() {
+        return Ok(());
     }
-    Ok(())
+    let Some(tables) = Tables::find(source).await? else { return Ok(()) };
+    // Any other failure may pass, as that of a server which is read-only for now.
+    let is_denied = |it: &Error| it.sqlstate() == Some("42501") || it.vendor_code() == Some(1142);
+    tables.probe_outcomes().await.err().map(Error::from).filter(is_denied).map_or(Ok(()), Err)
 }
 
 /// Gives a COMMIT the `commit_timeout` of its data source.

@@ -69,10 +69,10 @@ impl TwoPhase for Durable<'_> {
         Ok(())
     }
 
-    async fn prepare(&mut self, id: &BranchId, last: &str) -> Result<(), Failure> {
+    async fn prepare(&mut self, id: &BranchId, last: &[&str]) -> Result<(), Failure> {
         self.0.flush().await?;
         let MySqlConnection { monitor, channel, .. } = &mut **self.0;
-        monitor.session.prepare(channel, id, &[last]).await
+        monitor.session.prepare(channel, id, last).await
     }
 
     async fn finish(&mut self, id: &BranchId, how: Resolution) -> Result<Finish, Failure> {

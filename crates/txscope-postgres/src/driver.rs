@@ -82,7 +82,7 @@ impl Driver for PostgresDriver {
             level,
             canceller,
             is_used: false,
-            has_changed_rows: false,
+            has_written: false,
         })
     }
 

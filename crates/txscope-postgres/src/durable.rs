@@ -55,7 +55,7 @@ impl OwnSql for Durable<'_> {
 
     async fn has_written(&mut self) -> Result<bool, Failure> {
         self.0.take_back(Mode::Transaction).await?;
-        if self.0.has_changed_rows {
+        if self.0.has_written {
             return Ok(true);
         }
         ask(self.0.origin.client(), branches::HAS_WRITTEN).await.map(|[answer]| answer != "f")
@@ -73,7 +73,7 @@ impl TwoPhase for Durable<'_> {
     }
 
     /// The session is checked now, since a pooler takes it away with the transaction.
-    async fn prepare(&mut self, id: &BranchId, last: &str) -> Result<(), Failure> {
+    async fn prepare(&mut self, id: &BranchId, last: &[&str]) -> Result<(), Failure> {
         let (loan, sql) = (&mut *self.0, branches::prepare(id, last));
         loan.take_back(Mode::Transaction).await?;
         let follow_up = loan.origin.state().follow_loan(Study::default());

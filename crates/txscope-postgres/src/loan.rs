@@ -27,7 +27,7 @@ pub struct PostgresLoan {
     /// Something of the borrower's has run, so a transaction cannot start again elsewhere.
     pub(crate) is_used: bool,
     /// A statement has run whose text says that it writes.
-    pub(crate) has_changed_rows: bool,
+    pub(crate) has_written: bool,
 }
 
 impl PostgresLoan {
@@ -74,7 +74,7 @@ impl PostgresLoan {
             self.policy.note_change();
         }
         self.is_used = true;
-        self.has_changed_rows |= study.has(Mark::ChangesRows);
+        self.has_written |= study.has(Mark::Writes);
         self.origin.state().note(study);
     }
 

@@ -60,22 +60,20 @@ async fn paused_at_each_step(member: Kind) {
 async fn with_each_home(member: Kind, fates: &'static [Fate]) {
     let mysql = Engine::MySql.configured_url().map(|_| Kind::MySql);
     let homes = [Kind::Postgres, Kind::MariaDb, Kind::Sqlite].into_iter().chain(mysql);
-    let runs = homes.map(|home| {
-        tokio::spawn(async move {
-            let mut scene = Scene::new(home, member).await;
-            for (fate, (side, trigger, is_decided)) in
-                fates.iter().flat_map(|it| steps(member).into_iter().map(move |step| (*it, step)))
+    let runs = homes.map(|home| async move {
+        let mut scene = Scene::new(home, member).await;
+        for (fate, (side, trigger, is_decided)) in
+            fates.iter().flat_map(|it| steps(member).into_iter().map(move |step| (*it, step)))
+        {
+            let is_sending = matches!(trigger, Trigger::Request(_));
+            if (home != Kind::Sqlite || side == Side::Member)
+                && (is_sending || fate != Fate::KilledWhileSending)
             {
-                let is_sending = matches!(trigger, Trigger::Request(_));
-                if (home != Kind::Sqlite || side == Side::Member)
-                    && (is_sending || fate != Fate::KilledWhileSending)
-                {
-                    scene.play(fate, side, trigger, is_decided).await;
-                }
+                scene.play(fate, side, trigger, is_decided).await;
             }
-        })
+        }
     });
-    futures::future::try_join_all(runs).await.unwrap();
+    futures::future::join_all(runs).await;
 }
 
 struct Scene {

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use xtask::Engine;
 
+pub(crate) use self::mysql_async::tuned_mysql_pool;
 use crate::work::Contender;
 
 /// Enough for 32 tasks to hold two connections each, since the peers' pools could deadlock.

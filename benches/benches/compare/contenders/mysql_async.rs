@@ -12,12 +12,20 @@ use super::{POOL_SIZE, Tuning};
 use crate::work::{Contender, Inner, Sql};
 
 pub(super) fn connect(url: &str, tuning: Tuning) -> Result<Arc<dyn Contender>> {
+    Ok(Arc::new(pool(url, tuning)?))
+}
+
+pub(crate) fn tuned_mysql_pool(url: &str) -> Result<Pool> {
+    pool(url, Tuning::Fastest)
+}
+
+fn pool(url: &str, tuning: Tuning) -> Result<Pool> {
     let size = PoolConstraints::new(POOL_SIZE.into(), POOL_SIZE.into()).context("a pool size")?;
     let pool =
         PoolOpts::new().with_constraints(size).with_reset_connection(tuning == Tuning::Default);
     // It would otherwise leave TCP, and the relay, for the server's Unix socket.
     let options = OptsBuilder::from_opts(Opts::from_url(url)?).pool_opts(pool).prefer_socket(false);
-    Ok(Arc::new(Pool::new(options)))
+    Ok(Pool::new(options))
 }
 
 async fn run(connection: &mut impl Queryable, id: i64, sql: Sql) -> Result<()> {

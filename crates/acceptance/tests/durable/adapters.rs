@@ -65,5 +65,8 @@ async fn sqlx_sea_orm_and_diesel_commit_together(kind: Kind) {
     let stored = [sqlite.stored().await, mysql.stored().await, postgres.stored().await];
     assert_eq!(stored, [vec![1, 9], vec![1], vec![1, 2]]);
     assert!(shop.recover().await.unwrap().is_settled());
-    assert_eq!(sqlite.observer.numbers("SELECT stage FROM txscope_outcome").await.unwrap(), [0; 3]);
+    assert_eq!(
+        sqlite.observer.numbers("SELECT stage FROM txscope_outcome ORDER BY id").await.unwrap(),
+        [2, 0, 0]
+    );
 }

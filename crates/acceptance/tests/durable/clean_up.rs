@@ -39,18 +39,27 @@ async fn a_decision_goes_once_its_markers_are_seen_and_its_time_has_passed(drive
         .unwrap();
     shop.transfer(1).await.unwrap();
 
+    let after = async |seconds| {
+        age(home, "txscope_outcome", seconds).await;
+        let report = shop.recover().await;
+        (
+            report.mixed.len(),
+            home.count("txscope_outcome").await,
+            member.count("txscope_marker").await,
+        )
+    };
     shop.member.go_down();
-    assert_eq!(shop.recover().await.cleaned, 0);
+    assert_eq!(after(0).await, (0, 451, 451));
     shop.member.come_up();
-    assert_eq!(shop.recover().await.cleaned, 0);
-    assert_eq!(
-        (home.count("txscope_outcome").await, member.count("txscope_marker").await),
-        (451, 0)
-    );
-    age(home, "txscope_outcome", 500).await;
-    assert_eq!(shop.recover().await.cleaned, 0);
-    age(home, "txscope_outcome", 200).await;
-    assert_eq!((shop.recover().await.cleaned, home.count("txscope_outcome").await), (451, 0));
+    assert_eq!([after(0).await, after(500).await], [(0, 451, 451); 2]);
+    // As a failover would, after the marker has been seen.
+    member
+        .observer
+        .run(&format!("DELETE FROM txscope_marker WHERE id LIKE '%{}:%'", id(7)))
+        .await
+        .unwrap();
+    assert_eq!([after(200).await, after(500).await], [(1, 451, 0); 2]);
+    assert_eq!(after(200).await, (1, 1, 0));
 }
 
 /// The branch's marker is locked, and so is the decision of a transaction that is still open.
@@ -63,7 +72,7 @@ async fn a_prepared_branch_holds_up_no_clean_up(driver: Driver) {
     let brief = brief.start().await.unwrap();
     brief.transaction(shop.both(2)).await.unwrap();
     let open = shop.home.rig.another_observer().await;
-    open.run("BEGIN; INSERT INTO txscope_outcome VALUES ('0', 'committed', '', 1, 0, 1)")
+    open.run("BEGIN; INSERT INTO txscope_outcome VALUES ('0', 'committed', '', 2, 0, 1)")
         .await
         .unwrap();
     eventually("the clean-up", async || brief.recover().await.unwrap().cleaned == 1).await;

@@ -58,6 +58,10 @@ async fn sweep(home: Driver, member: Driver) {
 async fn cut(shop: &Shop, link: &Link, nth: usize, id: i64) -> Option<bool> {
     link.relay().reset();
     link.relay().inject(Trigger::Nth(nth), Fault::Cut);
+    // sqlx pings a connection once it is back, and that may have taken the number.
+    if link.relay().messages() > 0 {
+        return Box::pin(cut(shop, link, nth, id)).await;
+    }
     let told = shop.transfer(id).await;
     let was_cut = link.relay().fired();
     link.relay().reset();

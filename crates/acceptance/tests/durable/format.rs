@@ -54,9 +54,10 @@ async fn a_newer_format_is_refused(kind: Kind) {
 }
 
 /// Runs a file's statements, which may leave branches prepared, each on a connection that then closes.
-async fn load(kind: Kind, file: &str, unique: &str) -> Fixture {
+async fn load(kind: Kind, file: &str) -> Fixture {
     let fixture = Site::empty(kind).await;
-    for part in file.replace("0000000000000000", unique).split("\n\n") {
+    // The names of branches depend on that of the database, which is new in each run.
+    for part in file.replace("<id>", &Site::id_of(&fixture, "5f0c6a1e9b3d7a42")).split("\n\n") {
         Observer::connect(kind, &fixture.url).await.unwrap().run(part).await.unwrap();
     }
     fixture
@@ -68,8 +69,7 @@ async fn version_1_opens(kind: Kind) {
         Kind::MariaDb | Kind::MySql => include_str!("format-1/mysql.sql"),
         Kind::Sqlite => include_str!("format-1/sqlite.sql"),
     };
-    // A branch's name is the whole server's, so each run gives its database another id.
-    let fixture = load(kind, file, &format!("{:016x}", fastrand::u64(..))).await;
+    let fixture = load(kind, file).await;
     durable::install(&fixture.db).await.unwrap();
     let repeat = async |request| {
         let body = async { Ok::<_, Error>((0, String::new())) };
@@ -87,6 +87,6 @@ async fn version_1_opens(kind: Kind) {
     assert_eq!(numbers("SELECT count(*) FROM txscope_outcome WHERE expires = 1").await, [0]);
     if kind != Kind::Sqlite {
         assert_eq!(numbers("SELECT id FROM payment ORDER BY id").await, [1, 2]);
-        assert_eq!(numbers("SELECT count(*) FROM txscope_marker").await, [0]);
+        assert_eq!(numbers("SELECT count(*) FROM txscope_outcome WHERE stage = 2").await, [2]);
     }
 }

@@ -24,6 +24,7 @@ each!([postgres, mariadb]
     it_waits_for_a_home_that_is_down,
     rivals_finish_each_branch_once,
     a_member_may_be_renamed,
+    a_copy_of_the_home_decides_nothing_of_the_originals,
     another_database_at_the_homes_address_is_not_believed,
     it_gets_a_connection_while_all_others_wait_for_the_branch,
 );
@@ -184,7 +185,7 @@ async fn a_member_may_be_renamed(driver: Driver) {
     let renamed =
         Coordinator::builder("store", &shop.home.rig.db).member("invoices", &shop.member.rig.db);
     assert!(renamed.start().await.unwrap().recover().await.unwrap().is_settled());
-    assert_eq!(shop.member.site.count("txscope_marker").await, 0);
+    assert_eq!(shop.home.site.count("txscope_outcome WHERE stage = 2").await, 1);
     shop.holds(&[1], &[1]).await;
 }
 
@@ -208,4 +209,15 @@ async fn it_gets_a_connection_while_all_others_wait_for_the_branch(driver: Drive
         shop.recover().await
     });
     assert_eq!((report.rolled_back, inserted.iter().flatten().count()), (1, 1));
+}
+
+async fn a_copy_of_the_home_decides_nothing_of_the_originals(driver: Driver) {
+    let (shop, copy) = (Shop::new(driver).await, Site::new(driver.kind()).await);
+    let id = shop.home.site.observer.text("SELECT database_id FROM txscope_format").await.unwrap();
+    copy.observer.run(&format!("UPDATE txscope_format SET database_id = '{id}'")).await.unwrap();
+    shop.abandon(1, Halt::AfterDecision).await;
+    let copy = Link::to(copy, driver, Tuning::PLAIN).await;
+    builder(&copy.rig, &shop.member.rig).start().await.unwrap();
+    assert_eq!(shop.recover().await.committed, 1);
+    shop.holds(&[1], &[1]).await;
 }

@@ -37,6 +37,7 @@ each!([postgres, mariadb]
     a_members_transaction_cannot_be_taken_over,
     the_attribute_the_layer_and_hooks_work,
     a_test_can_roll_all_back,
+    full_pools_that_wait_for_each_other_go_on,
 );
 each!([postgres]
     sqlite_can_be_the_home,
@@ -326,4 +327,19 @@ async fn a_client_reads_its_writes_to_a_member(driver: Driver) {
     let body = async { home.insert(1).await.and(db.insert(&member.table, 1).await) };
     client.scope(coordinator.transaction(body)).await.unwrap();
     assert_eq!(client.token().as_deref(), Some("primary"));
+}
+
+async fn full_pools_that_wait_for_each_other_go_on(driver: Driver) {
+    let (shop, barrier) = (Shop::new(driver).await, Barrier::new(12));
+    let cross = async |id: i64| {
+        let links = [&shop.home, &shop.member];
+        links[id as usize % 2].rig.insert(id).await?;
+        barrier.wait().await;
+        links[1 - id as usize % 2].rig.insert(id).await
+    };
+    futures::future::try_join_all((0..12).map(|id| shop.coordinator.transaction(cross(id))))
+        .await
+        .unwrap();
+    let all = Vec::from_iter(0..12);
+    shop.holds(&all, &all).await;
 }

@@ -12,6 +12,7 @@ use crate::rig::Driver;
 use crate::support::{Shop, Tuning, builder, connect, each_member};
 
 each_member!(a_missing_privilege_is_named);
+each!([mariadb] a_server_that_loses_commits_when_it_crashes_is_refused);
 each!([postgres, from_pool, sqlx_postgres] a_server_that_keeps_no_prepared_transactions_is_refused);
 each!([postgres] a_member_that_cannot_prepare_or_has_no_tables_is_refused, a_wrong_setting_is_refused);
 each!([postgres, mariadb] the_longest_name_fits_and_the_home_may_share_a_members_database);
@@ -68,6 +69,9 @@ async fn a_missing_privilege_is_named(driver: Driver) {
     )
     .await;
 
+    let resolving = xtask::fixtures::connect!(site.kind, &url, .resolve_commits(true));
+    assert!(fails(resolving, ErrorKind::Database).to_string().contains("txscope_outcome"));
+
     // These are all that it needs.
     for table in ["txscope_outcome", "txscope_marker", "txscope_once"] {
         run(format!("GRANT DELETE ON {table} TO {user}")).await;
@@ -120,5 +124,14 @@ async fn the_longest_name_fits_and_the_home_may_share_a_members_database(driver:
     shop.transaction(body).await.unwrap();
     assert_eq!((site.stored().await, site.count("txscope_marker").await), (vec![1, 2, 3], 2));
     assert!(shop.recover().await.unwrap().is_settled());
-    assert_eq!(site.count("txscope_marker").await, 0);
+    assert_eq!(site.count("txscope_outcome WHERE stage = 2").await, 1);
+}
+
+async fn a_server_that_loses_commits_when_it_crashes_is_refused(driver: Driver) {
+    let lax = Site::builder(driver.kind().engine()).setting("innodb_flush_log_at_trx_commit", 0);
+    let server = lax.start().unwrap();
+    let (lax, sound) = (Site::on(&server).await, Site::new(driver.kind()).await);
+    for (home, member) in [(&lax, &sound), (&sound, &lax)] {
+        refusal(&home.db, &member.db, ErrorKind::Config, "innodb_flush_log_at_trx_commit").await;
+    }
 }

@@ -17,6 +17,8 @@ each_member!(
 each!([postgres, from_pool, sqlx_postgres]
     what_postgres_cannot_prepare_rolls_all_back_and_works_at_home,
     an_ignored_native_error_is_not_prepared,
+    a_branch_that_takes_on_a_role_can_be_finished,
+    work_that_takes_no_transaction_id_makes_a_writer,
 );
 each!([mariadb, sqlx_mariadb] branches_plain_transactions_and_recovery_can_follow_each_other);
 each!([mysql] mysql_refuses_a_temporary_table_in_a_branch);
@@ -236,4 +238,48 @@ async fn a_branch_and_its_decision_outlive_a_crash(kind: Kind) {
     assert_eq!(at_home.stored().await, [2]);
     eventually("recovery", async || shop.recover().await.is_settled()).await;
     assert_eq!((on_member.stored().await, on_member.prepared().await), (vec![2], vec![]));
+}
+
+/// Only a superuser or the role that has prepared a branch may finish it.
+async fn a_branch_that_takes_on_a_role_can_be_finished(driver: Driver) {
+    let (home, site) = (Link::new(driver, Tuning::PLAIN).await, Site::new(Kind::Postgres).await);
+    let user = &site.table;
+    let roles = format!(
+        "CREATE ROLE {user}_tenant; CREATE USER {user} IN ROLE {user}_tenant; \
+         GRANT ALL ON ALL TABLES IN SCHEMA public TO {user}; GRANT INSERT ON {user} TO {user}_tenant"
+    );
+    site.observer.run(&roles).await.unwrap();
+    let url = site.url.replace("txscope:throwaway-secret", user);
+    let member = crate::support::connect(&site, driver, &url, Tuning::PLAIN).await;
+    let coordinator = crate::support::builder(&home.rig, &member).start().await.unwrap();
+    let result = coordinator.transaction(async {
+        member.script(&format!("SET LOCAL ROLE {user}_tenant")).await?;
+        home.rig.insert(1).await.and(member.insert(1).await)
+    });
+    result.await.unwrap();
+    assert_eq!((site.stored().await, site.prepared().await), (vec![1], vec![]));
+}
+
+/// Taken for a reader, it would commit after the decision, when a failure could change nothing.
+async fn work_that_takes_no_transaction_id_makes_a_writer(driver: Driver) {
+    let shop = Shop::new(driver).await;
+    let Link { site, rig, .. } = &shop.member;
+    let (port, name) =
+        (Site::server(xtask::Engine::Postgres).port(), site.url.rsplit('/').next().unwrap());
+    let foreign = format!(
+        "CREATE EXTENSION postgres_fdw; CREATE SERVER far FOREIGN DATA WRAPPER postgres_fdw \
+         OPTIONS (host '127.0.0.1', port '{port}', dbname '{name}'); CREATE USER MAPPING FOR \
+         txscope SERVER far OPTIONS (user 'txscope'); CREATE FOREIGN TABLE far (id bigint) SERVER far OPTIONS (table_name '{}')",
+        site.table
+    );
+    site.observer.run(&foreign).await.unwrap();
+    for sql in [
+        "NOTIFY news",
+        "SELECT pg_notify('news', '')",
+        "WITH w AS (INSERT INTO far VALUES (1)) SELECT 1",
+    ] {
+        let body = async { shop.home.rig.insert(1).await.and(rig.script(sql).await) };
+        fails(shop.coordinator.transaction(body).await, ErrorKind::Unsupported);
+    }
+    shop.holds(&[], &[]).await;
 }

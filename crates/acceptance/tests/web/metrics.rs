@@ -9,12 +9,14 @@ use ::metrics::{
     SharedString, Unit,
 };
 use txscope::driver::{Damage, Settings};
+use txscope::durable::Coordinator;
 use txscope::metrics::Metrics;
 use txscope::test::{Call, Fault, Mock, VirtualTime};
 use txscope::{ErrorKind, Propagation, RetryPolicy, TxDefinition};
-use xtask::fixtures::{Fixture, Kind, connect, eventually, on};
+use xtask::fixtures::{Fixture, Kind, NEVER, Site, connect, eventually, on};
 
 on!([postgres, mariadb, sqlite] the_gauges_follow_a_real_pool);
+on!([postgres] recovery_says_what_is_in_doubt);
 
 /// By source, and then by `metric label=value ..`. A histogram is kept as its sum.
 static VALUES: Mutex<BTreeMap<String, BTreeMap<String, f64>>> = Mutex::new(BTreeMap::new());
@@ -170,4 +172,36 @@ async fn the_gauges_follow_a_real_pool(kind: Kind) {
     let hasty = TxDefinition::new().timeout(Duration::from_millis(200));
     db.run(hasty, db.execute(db.slow_sql())).await.unwrap_err();
     eventually("nothing open or in use", async || gauges()[..2] == [0.0, 0.0]).await;
+}
+
+async fn recovery_says_what_is_in_doubt(kind: Kind) {
+    let (home, member) = (Site::new(kind).await, Site::new(kind).await);
+    let impatient =
+        connect!(kind, &home.url, .cleanup_timeout(Duration::from_millis(500))).unwrap();
+    let builder = Coordinator::builder("doubts", &impatient).member("billing", &member.db);
+    let shop = builder.listener(listener()).recovery_interval(NEVER).start().await.unwrap();
+    // It began at the start of 2025, and its home's transaction is still open.
+    let attempt = "01941f297c0070008000000000000000";
+    let branch = format!("txscope1.{}.{attempt}:{}.billing", home.database_id, member.database_id);
+    member.observer.run(&format!("BEGIN; PREPARE TRANSACTION '{branch}'")).await.unwrap();
+    let decide = format!(
+        "BEGIN; INSERT INTO txscope_outcome VALUES ('{attempt}', 'committed', '', 0, 0, 1)"
+    );
+    home.observer.run(&decide).await.unwrap();
+    let gauge = |name: &str| VALUES.lock().unwrap()["doubts"][name];
+
+    shop.recover().await.unwrap();
+    assert!(gauge("branches_in_doubt") == 1.0 && gauge("branches_in_doubt_oldest_seconds") > 3e7);
+    home.observer.run("ROLLBACK").await.unwrap();
+    eventually("recovery", async || shop.recover().await.unwrap().is_settled()).await;
+    assert_eq!(
+        recorded("doubts", "branches_"),
+        [
+            "branches_in_doubt: 0",
+            "branches_in_doubt_oldest_seconds: 0",
+            "branches_mixed: 0",
+            "branches_recovered_total outcome=committed: 0",
+            "branches_recovered_total outcome=rolled_back: 1",
+        ]
+    );
 }

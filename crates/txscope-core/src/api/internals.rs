@@ -85,6 +85,9 @@ impl<'a> Internals<'a> {
         let mut engine = self.0.settings().clone();
         engine.abort_on_error = members.iter().any(|it| it.settings().abort_on_error);
         engine.default_timeout.get_or_insert(default_timeout);
+        // A branch may be tried on two connections, and the coordinator keeps that time itself.
+        let longest = members.iter().map(|it| it.settings().cleanup_timeout).max();
+        engine.cleanup_timeout = longest.unwrap_or_default().saturating_mul(3);
         let mut begin_hooks = Vec::<BeginHook>::new();
         for member in &members {
             for hook in member.0.begin_hooks.iter().cloned() {

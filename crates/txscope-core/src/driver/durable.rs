@@ -54,12 +54,12 @@ pub trait TwoPhase: Send {
     /// Begins a branch, in place of [`begin`](crate::driver::Driver::begin).
     async fn begin(&mut self, options: Options, id: &BranchId) -> Result<(), Failure>;
 
-    /// Runs the statement `last` and prepares the branch. `Ok` must mean that the work outlives
+    /// Runs the statements `last` and prepares the branch. `Ok` must mean that the work outlives
     /// this connection and a crash of the server. Then only [`finish`](Self::finish) follows.
     ///
     /// A failure of less than [`Damage::Stale`](crate::driver::Damage::Stale) must mean that nothing
     /// is prepared. `rollback` follows it.
-    async fn prepare(&mut self, id: &BranchId, last: &str) -> Result<(), Failure>;
+    async fn prepare(&mut self, id: &BranchId, last: &[&str]) -> Result<(), Failure>;
 
     /// Ends a branch that this connection has just prepared, or else, outside any transaction, one
     /// that another has.

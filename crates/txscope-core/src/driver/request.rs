@@ -75,7 +75,7 @@ pub struct Request {
     pub(crate) holder: Option<Holder>,
     pub(crate) suspended: Vec<Holder>,
     pub(crate) position: Option<Position>,
-    pub(crate) is_urgent: bool,
+    pub(crate) depth: usize,
     /// For a coordinator: what to ask of each of its data sources.
     pub(crate) members: Vec<Request>,
 }
@@ -98,11 +98,17 @@ impl Request {
         self.position.as_ref()
     }
 
-    /// Whether it is for settling a transaction in doubt, on whose locks all of the pool's
-    /// connections may be waiting.
+    /// How much further into a pool's overflow it may reach than its suspended transactions allow.
     #[doc(hidden)]
-    pub fn is_urgent(&self) -> bool {
-        self.is_urgent
+    pub fn depth(&self) -> usize {
+        self.depth
+    }
+
+    /// Likewise for a caller that holds `depth` connections of other pools. If it only waited, two
+    /// full pools could wait for each other.
+    #[doc(hidden)]
+    pub fn set_depth(&mut self, depth: usize) {
+        self.depth = depth;
     }
 }
 

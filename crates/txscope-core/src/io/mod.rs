@@ -22,7 +22,7 @@ pub(crate) use self::connection::{Limit, TypedConnection, acquire};
 pub(crate) use self::erased::AnyConnection;
 pub(crate) use self::lease::Lease;
 pub(crate) use self::part::View;
-pub use self::part::{Committer, Compound, OwnWork, Part};
+pub use self::part::{Committer, Compound, Part};
 pub use self::read_your_writes::ReadYourWrites;
 pub use self::source::DataSource;
 pub(crate) use self::source::{BeginHook, PoolObserver, SourceParts};

@@ -51,15 +51,6 @@ impl DataSource {
     }
 }
 
-/// What txscope wants a connection of its own for.
-#[derive(Clone, Copy, Debug)]
-pub struct OwnWork {
-    /// The options of its transaction, if it begins one.
-    pub options: Option<Options>,
-    /// See [`Request::is_urgent`].
-    pub is_urgent: bool,
-}
-
 /// A connection of any data source. Dropping it cancels and closes the connection.
 pub struct Part {
     source: DataSource,
@@ -78,10 +69,11 @@ impl Part {
         Ok(Self::new(source, Some((source.0.acquire)(source, request).await?)))
     }
 
-    /// Takes one for txscope's own work, under the suspended transactions of `around`.
+    /// Takes one for txscope's own work, under the suspended transactions of `around`. It may use
+    /// all of the overflow, since the pool's other connections may be waiting for that work.
     pub async fn acquire_for(
         source: &DataSource,
-        work: OwnWork,
+        options: Option<Options>,
         around: &Request,
     ) -> Result<Self, Error> {
         // Odd, unlike the addresses that name users' transactions.
@@ -92,9 +84,8 @@ impl Part {
                 (HolderId(NEXT.fetch_add(2, Relaxed)), source.0.driver.accept(options)?);
             Ok::<_, Error>(Holder { id, options, isolation, label })
         };
-        let (holder, suspended) = (work.options.map(holder).transpose()?, around.suspended.clone());
-        let request =
-            Request { holder, suspended, is_urgent: work.is_urgent, ..Request::default() };
+        let (holder, suspended) = (options.map(holder).transpose()?, around.suspended.clone());
+        let request = Request { holder, suspended, depth: usize::MAX, ..Request::default() };
         Self::acquire(source, &request).await
     }
 

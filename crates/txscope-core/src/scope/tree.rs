@@ -191,7 +191,7 @@ impl Scope {
         }
         let (suspended, position) = (self.suspended_on(source), position.flatten());
         let members = source.0.members.iter().map(|member| self.request_to(member)).collect();
-        Request { holder: Some(holder), suspended, position, members, is_urgent: false }
+        Request { holder: Some(holder), suspended, position, members, depth: 0 }
     }
 }
 

@@ -16,12 +16,15 @@ pub fn check(max_prepared: &str) -> Result<(), Failure> {
     if max_prepared == "0" { Err(cannot_prepare(ErrorKind::Config, remedy)) } else { Ok(()) }
 }
 
-/// Gives `t` once the transaction has changed or locked a row.
-pub const HAS_WRITTEN: &str = "SELECT txid_current_if_assigned() IS NOT NULL";
+/// Gives `t` once the transaction has changed or locked a row. A write to a foreign table takes no
+/// transaction id, and shows only in the locks, which are slow to read.
+pub const HAS_WRITTEN: &str = "SELECT txid_current_if_assigned() IS NOT NULL \
+    OR EXISTS (SELECT FROM pg_catalog.pg_foreign_table) AND EXISTS (SELECT FROM pg_catalog.pg_locks \
+    WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock')";
 
-/// Three statements. PREPARE alone answers `Ok` in an aborted transaction, and in none.
-pub fn prepare(id: &BranchId, last: &str) -> String {
-    format!("SAVEPOINT txscope_guard; {last}; PREPARE TRANSACTION '{id}'")
+/// Two statements around `last`. PREPARE alone answers `Ok` in an aborted transaction, and in none.
+pub fn prepare(id: &BranchId, last: &[&str]) -> String {
+    format!("SAVEPOINT txscope_guard; {}; PREPARE TRANSACTION '{id}'", last.join("; "))
 }
 
 /// Reads the failure of [`prepare`].

@@ -85,8 +85,8 @@ fn by_its_start(first: Token<'_>, rest: &Lexer<'_>) -> Study {
         Effect::Controls.into()
     } else if is("SET") || is("RESET") {
         setting(first, rest).or(Mark::IgnoresContext)
-    } else if first.is(&["INSERT", "UPDATE", "DELETE", "MERGE"]) {
-        Mark::ChangesRows.into()
+    } else if first.is(&["INSERT", "UPDATE", "DELETE", "MERGE", "NOTIFY"]) {
+        Mark::Writes.into()
     } else if is("LOCK") || is("SHOW") {
         Mark::IgnoresContext.into()
     } else if is("PREPARE") {
@@ -152,6 +152,7 @@ fn by_its_rest<'a>(first: Token<'a>, tokens: &mut Lexer<'a>, syntax: Syntax) -> 
             }
             OPEN if calls && previous.names(SESSION_LOCKS) => study = study.or(Residue::Lock),
             OPEN => {
+                study = study.or(when(calls && previous.names(&["pg_notify"]), Mark::Writes));
                 let is_name = matches!(previous, Token::Word(_) | Token::Name(_));
                 has_call |= calls && is_name && !is_in_target && !previous.is(HARMLESS);
             }

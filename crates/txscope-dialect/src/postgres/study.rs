@@ -30,8 +30,8 @@ pub enum Mark {
     BorrowsColumns,
     /// It runs code that is neither in sight nor in the catalog.
     HidesSql,
-    /// It is an INSERT, UPDATE, DELETE or MERGE.
-    ChangesRows,
+    /// It surely leaves something to commit: a changed row, or a notification.
+    Writes,
     /// LISTEN.
     Listens,
     /// COPY from the client.

@@ -1,8 +1,8 @@
 //! Checking decisions against markers, and deleting those that agree.
 //!
-//! A decision is confirmed once all its markers have been seen. Then the markers go, and last the
-//! decision. Rivals do the same meanwhile, so a disagreement counts only if it is still there after
-//! the other side has been read.
+//! A decision's markers are looked for at once, and again after the retention time. Then they go, and
+//! last the decision. Rivals do the same meanwhile, so a disagreement counts only if it is still
+//! there after the other side has been read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -27,6 +27,11 @@ const STRAY: &str = "this branch is committed, but its transaction is not: it wa
 /// A failure, and whose it is.
 type Halt<'a> = (&'a Member, Failure);
 
+/// Rivals can deadlock over a batch. One of them goes on with it.
+fn or_left_to_rival(count: Result<usize, Halt<'_>>) -> Result<usize, Halt<'_>> {
+    count.or_else(|it| if it.1.error().kind() == ErrorKind::Conflict { Ok(0) } else { Err(it) })
+}
+
 pub(super) struct Audit<'a> {
     pub(super) members: &'a Members,
     /// The members that have answered in this run, and are no replicas.
@@ -36,56 +41,62 @@ pub(super) struct Audit<'a> {
 
 impl<'a> Audit<'a> {
     pub(super) async fn run(mut self) {
-        // Rivals can deadlock over a batch. One of them goes on with it.
-        if let Err((member, failure)) = self.check().await
-            && failure.error().kind() != ErrorKind::Conflict
-        {
+        if let Err((member, failure)) = self.check().await {
             self.report.note_error(member, failure);
         }
     }
 
     async fn check(&mut self) -> Result<(), Halt<'a>> {
-        let (home, mut unmarked, mut skip) = (&self.members.home, BTreeSet::new(), 0);
-        for _ in 0..MAX_BATCHES {
-            let batch = home.tables().unsettled(skip).await.map_err(|it| (home, it))?;
-            skip += batch.len() - self.clear(&batch, &mut unmarked).await?;
-            if batch.len() < BATCH {
-                break;
+        let (home, mut unmarked) = (&self.members.home, BTreeSet::new());
+        for stage in [Stage::Decided, Stage::Seen, Stage::Confirmed] {
+            let mut skip = 0;
+            for _ in 0..MAX_BATCHES {
+                let batch = home.tables().ready(stage, skip).await.map_err(|it| (home, it))?;
+                skip += batch.len()
+                    - or_left_to_rival(self.advance(stage, &batch, &mut unmarked).await)?;
+                if batch.len() < BATCH {
+                    break;
+                }
             }
         }
         for member in self.reached.clone() {
             self.find_lost(member, self.on(member, &unmarked)).await?;
             self.find_strays(member).await?;
         }
-        self.report.cleaned = home.tables().expire_outcomes().await.map_err(|it| (home, it))?;
+        let expired = home.tables().expire_outcomes().await.map_err(|it| (home, it));
+        self.report.cleaned = or_left_to_rival(expired)?;
         Ok(())
     }
 
-    /// Settles the decisions whose branches have all committed, and returns how many they are.
-    async fn clear(
+    /// Moves on the decisions whose branches have all committed, and returns how many they are.
+    async fn advance(
         &self,
+        stage: Stage,
         batch: &[Decision],
         unmarked: &mut BTreeSet<BranchId>,
     ) -> Result<usize, Halt<'a>> {
         let mut ready =
-            Vec::from_iter(batch.iter().filter_map(|it| Some((it, self.branches(it)?))));
-        let decided = ready.iter().filter(|(decision, _)| decision.stage == Stage::Decided);
-        let mut missing = BTreeSet::from_iter(decided.flat_map(|(_, ids)| ids.clone()));
+            Vec::from_iter(batch.iter().filter_map(|it| Some((it.attempt, self.branches(it)?))));
+        let (markers, mut missing) =
+            (BTreeSet::from_iter(ready.iter().flat_map(|it| it.1.clone())), BTreeSet::new());
         for member in &self.reached {
-            let seen = member.tables().marked(&self.on(member, &missing)).await;
-            missing = &missing - &seen.map_err(|it| (*member, it))?;
+            let (tables, ids) = (member.tables(), self.on(member, &markers));
+            if stage == Stage::Confirmed {
+                tables.unmark(&ids).await.map_err(|it| (*member, it))?;
+            } else {
+                let seen = tables.marked(&ids).await.map_err(|it| (*member, it))?;
+                missing.extend(ids.into_iter().filter(|id| !seen.contains(id)));
+            }
         }
         ready.retain(|(_, ids)| !ids.iter().any(|id| missing.contains(id)));
         unmarked.append(&mut missing);
-
-        let (home, attempts) =
-            (&self.members.home, Vec::from_iter(ready.iter().map(|it| it.0.attempt)));
-        let markers = BTreeSet::from_iter(ready.into_iter().flat_map(|(_, ids)| ids));
-        home.tables().confirm(&attempts).await.map_err(|it| (home, it))?;
-        for member in &self.reached {
-            member.tables().unmark(&self.on(member, &markers)).await.map_err(|it| (*member, it))?;
-        }
-        home.tables().settle(&attempts, self.members.retention).await.map_err(|it| (home, it))?;
+        let (next, keep) = match stage {
+            Stage::Decided => (Stage::Seen, self.members.retention),
+            Stage::Seen => (Stage::Confirmed, Duration::ZERO),
+            Stage::Confirmed | Stage::Settled => (Stage::Settled, self.members.retention),
+        };
+        let (home, attempts) = (&self.members.home, Vec::from_iter(ready.iter().map(|it| it.0)));
+        home.tables().advance(&attempts, [stage, next], keep).await.map_err(|it| (home, it))?;
         Ok(attempts.len())
     }
 
@@ -120,14 +131,14 @@ impl<'a> Audit<'a> {
             suspects.retain(|id| !prepared.contains(id) && !marked.contains(id));
         }
         for (id, attempt, stage) in self.stages(member, suspects).await? {
-            if stage == Some(Stage::Decided) {
+            if matches!(stage, Some(Stage::Decided | Stage::Seen)) {
                 self.mixed(member, attempt, id, LOST);
             }
         }
         Ok(())
     }
 
-    /// Reports the markers that have no decision.
+    /// Reports the markers that have no decision. It reads only the oldest, which they soon are.
     async fn find_strays(&mut self, member: &'a Member) -> Result<(), Halt<'a>> {
         let (tables, mut last) = (member.tables(), None);
         for _ in 0..MAX_BATCHES {
@@ -137,6 +148,7 @@ impl<'a> Audit<'a> {
                 .map_err(|it| (member, it))?;
             last = batch.get(BATCH - 1).cloned();
             let staged = self.stages(member, batch).await?;
+            last.take_if(|_| staged.iter().any(|it| it.2 == Some(Stage::Seen)));
             let with = |wanted| {
                 Vec::from_iter(staged.iter().filter(|it| it.2 == wanted).map(|it| it.0.clone()))
             };

@@ -45,8 +45,13 @@ impl Share {
         self.part.take().iter_mut().for_each(Part::release);
     }
 
-    /// Takes a connection, and begins on it.
-    pub(super) async fn begin(&mut self, member: &Member) -> Result<&mut Part, Failure> {
+    /// Takes a connection while the transaction has `held` others, and begins on it.
+    pub(super) async fn begin(
+        &mut self,
+        member: &Member,
+        held: usize,
+    ) -> Result<&mut Part, Failure> {
+        self.request.set_depth(held);
         let acquired = Part::acquire(&member.source, &self.request).await;
         let mut part = acquired.map_err(|error| Failure::new(error, Damage::Transaction))?;
         let options = self.request.holder().map(Holder::options).unwrap_or_default();
@@ -97,10 +102,11 @@ impl Branches {
 
     pub(super) async fn enlist(&mut self, at: usize) -> Result<(), Failure> {
         self.cancellers.0.lock().current = None;
+        let held = self.shares.iter().filter(|share| share.part.is_some()).count();
         let (member, share) = self.members.all().zip(&mut self.shares).nth(at).ok_or_else(gone)?;
         if share.part.is_none() {
             self.cancellers.set(at, None);
-            self.cancellers.set(at, share.begin(member).await?.canceller());
+            self.cancellers.set(at, share.begin(member, held).await?.canceller());
         }
         for name in self.savepoints.iter().skip(share.depth) {
             share.part()?.send(Command::Create(*name)).await?;

@@ -13,7 +13,6 @@ use super::driver::CoordinatorDriver;
 use super::handle::Coordinator;
 use super::members::{Member, Members};
 use crate::resolve::RETENTION;
-use crate::store::{Access, Errand, Priority, Tables};
 
 /// With a database's id and a dot, it fits XA's 64 bytes.
 const MAX_NAME: usize = 47;
@@ -89,8 +88,9 @@ impl CoordinatorBuilder {
         Self { recovery_interval, ..self }
     }
 
-    /// How long a decision is kept once all its branches have committed. The default is 10 minutes.
-    /// Make it longer than any replica lags, and than twice the longest transaction.
+    /// How long a decision is watched once all its branches have committed. It is deleted after twice
+    /// that. The default is 10 minutes. Make it longer than a failover takes, and than twice the
+    /// longest transaction.
     pub fn retention(self, retention: Duration) -> Self {
         Self { retention, ..self }
     }
@@ -109,15 +109,14 @@ impl CoordinatorBuilder {
         let settings = self.edits.into_iter().fold(settings.name(&self.name), |it, edit| edit(it));
         settings.check()?;
 
-        let home = open_home(&self.home).await.map_err(|it| unfit("the home", it))?;
+        let home = Member::home(&self.home).await.map_err(|it| unfit("the home", it))?;
         let mut others = Vec::new();
         for (name, source) in &self.members {
-            let tables =
-                open_member(source).await.map_err(|it| unfit(&format!("member `{name}`"), it))?;
-            others.push(Member::new(name.clone(), tables));
+            let member = Member::other(name, source, self.resolves_commits).await;
+            others.push(member.map_err(|it| unfit(&format!("member `{name}`"), it))?);
         }
         let members = Arc::new(Members {
-            home: Member::new(self.home.name().to_owned(), home),
+            home,
             others,
             name: self.name,
             retention: self.retention,
@@ -155,17 +154,6 @@ impl CoordinatorBuilder {
         }
         Ok(())
     }
-}
-
-async fn open_home(source: &DataSource) -> Result<Tables<'_>, Failure> {
-    let tables = Tables::open(source).await?;
-    tables.probe_outcomes().await.map(|()| tables)
-}
-
-async fn open_member(source: &DataSource) -> Result<Tables<'_>, Failure> {
-    Errand::new(source, Access::Bare, Priority::Routine).check().await?;
-    let tables = Tables::open(source).await?;
-    tables.probe_markers().await.map(|()| tables)
 }
 
 fn unfit(who: &str, failure: Failure) -> Error {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use txscope_core::driver::{BranchId, Damage, Failure, Finish, Request, Resolution};
-use txscope_core::internal::Internals;
+use txscope_core::internal::{Internals, Part};
 use txscope_core::{DataSource, Error, ErrorKind};
 
 use crate::ids::{AttemptId, DatabaseId};
@@ -21,12 +21,51 @@ pub(super) struct Member {
     /// The last part of its branches' names: its database's id, a dot, and its name.
     pub(super) qualifier: String,
     catalog: Catalog,
+    before_prepare: Vec<String>,
 }
 
 impl Member {
-    pub(super) fn new(name: String, tables: Tables<'_>) -> Self {
-        let qualifier = format!("{}.{name}", tables.catalog.id);
-        Self { name, source: tables.source.clone(), qualifier, catalog: tables.catalog.clone() }
+    /// Checks that it can keep the decisions.
+    pub(super) async fn home(source: &DataSource) -> Result<Self, Failure> {
+        let home = Self::open(source.name(), source).await?;
+        home.tables().probe_outcomes().await?;
+        Ok(home)
+    }
+
+    /// Checks that it can have branches. It keeps outcomes too if it `resolves` as a sole writer.
+    pub(super) async fn other(
+        name: &str,
+        source: &DataSource,
+        resolves: bool,
+    ) -> Result<Self, Failure> {
+        Errand::new(source, Access::Bare, Priority::Routine).check().await?;
+        let member = Self::open(name, source).await?;
+        member.tables().probe_markers().await?;
+        if resolves {
+            member.tables().probe_outcomes().await?;
+        }
+        Ok(Self { before_prepare: member.tables().before_prepare().await?, ..member })
+    }
+
+    async fn open(name: &str, source: &DataSource) -> Result<Self, Failure> {
+        let tables = Tables::open(source).await?;
+        tables.check_flush().await?;
+        let (qualifier, catalog) =
+            (format!("{}.{name}", tables.catalog.id), tables.catalog.clone());
+        Ok(Self {
+            name: name.to_owned(),
+            source: source.clone(),
+            qualifier,
+            catalog,
+            before_prepare: Vec::new(),
+        })
+    }
+
+    /// Prepares the branch on `part`, with its marker.
+    pub(super) async fn prepare(&self, part: &mut Part, id: &BranchId) -> Result<(), Failure> {
+        let marker = self.tables().mark(id);
+        let last = Vec::from_iter(self.before_prepare.iter().chain([&marker]).map(String::as_str));
+        part.two_phase()?.prepare(id, &last).await
     }
 
     pub(super) fn tables(&self) -> Tables<'_> {

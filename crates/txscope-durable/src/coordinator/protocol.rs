@@ -83,7 +83,7 @@ impl Branches {
         loop {
             let decided = async {
                 if home.part.is_none() {
-                    home.begin(&members.home).await?;
+                    home.begin(&members.home, used.len()).await?;
                 }
                 members
                     .home
@@ -169,8 +169,7 @@ impl Share {
     async fn prepare(&mut self, member: &Member) -> Result<(), Failure> {
         let (Some(part), Some(id)) = (&mut self.part, &self.id) else { return Ok(()) };
         self.progress = Progress::Asked;
-        let prepared =
-            async { part.two_phase()?.prepare(id, &member.tables().mark(id)).await }.await;
+        let prepared = member.prepare(part, id).await;
         let prepared = self.judge(prepared);
         self.progress = match (&prepared, &self.part) {
             (Ok(()), _) => Progress::Prepared,
@@ -190,6 +189,10 @@ impl Share {
             Ok(()) => self.release(),
             // MariaDB lets nobody else finish a branch while its connection is open.
             Err(_) => self.part = None,
+        }
+        if let (Err(failure), Progress::Open, Resolution::Commit) = (&ended, progress, how) {
+            let (member, error) = (&member.name, failure.error().kind());
+            tracing::warn!(target: "txscope", member, ?error, "a database that had only read failed to commit");
         }
         let Some(id) = self.id.as_ref().filter(|_| progress != Progress::Open && ended.is_err())
         else {

@@ -28,6 +28,19 @@ type Branch<'a> = (&'a Member, BranchId);
 
 impl Members {
     pub(super) async fn recover(&self) -> Recovery {
+        let (report, reached) = self.finish_all().await;
+        self.audit(report, reached).await
+    }
+
+    async fn audit(&self, mut report: Recovery, reached: Vec<&Member>) -> Recovery {
+        let earlier = report.errors.len();
+        Audit { members: self, reached, report: &mut report }.run().await;
+        report.publish_audit(&self.name, earlier);
+        report
+    }
+
+    /// Also returns the members that have answered.
+    async fn finish_all(&self) -> (Recovery, Vec<&Member>) {
         let (mut report, mut reached) = (Recovery::default(), Vec::new());
         let mut attempts = BTreeMap::<_, Vec<Branch<'_>>>::new();
         let lists = join_all(self.others.iter().map(Member::list)).await;
@@ -52,9 +65,8 @@ impl Members {
                 Err(branch) => report.in_doubt.push(branch),
             }
         }
-        Audit { members: self, reached, report: &mut report }.run().await;
-        report.publish(&self.name);
-        report
+        report.publish_branches(&self.name);
+        (report, reached)
     }
 
     /// Says for each branch what was done to it. That is `None` if another got there first.
@@ -94,9 +106,18 @@ impl Members {
     pub(super) fn recover_every(self: &Arc<Self>, interval: Duration) -> oneshot::Sender<()> {
         let ((running, stopped), members) = (oneshot::channel(), Arc::clone(self));
         let repeat = async move {
+            let pause = || Internals(&members.home.source).runtime().sleep(interval);
             loop {
-                Internals(&members.home.source).runtime().sleep(interval).await;
-                members.recover().await;
+                pause().await;
+                let (report, reached) = members.finish_all().await;
+                // A backlog can keep the audit busy for long, and branches hold locks meanwhile.
+                let meanwhile = async {
+                    loop {
+                        pause().await;
+                        members.finish_all().await;
+                    }
+                };
+                select(pin!(members.audit(report, reached)), pin!(meanwhile)).await;
             }
         };
         let task = async move { drop(select(stopped, pin!(repeat)).await) };

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+#[cfg(feature = "metrics")]
+use metrics::{counter, gauge};
 use txscope_core::Error;
 use txscope_core::driver::BranchId;
 
@@ -71,7 +73,7 @@ impl Recovery {
         self.errors.push(Error::new(cause.kind(), message).caused_by(cause));
     }
 
-    pub(super) fn publish(&self, source: &str) {
+    pub(super) fn publish_branches(&self, source: &str) {
         let Self { committed, rolled_back, .. } = self;
         if committed + rolled_back > 0 {
             tracing::info!(target: "txscope", source, committed, rolled_back, "recovery has finished branches");
@@ -82,33 +84,41 @@ impl Recovery {
             let count = self.in_doubt.len();
             tracing::warn!(target: "txscope", source, count, oldest = ?age, member, branch = %id, %reason, "branches are in doubt");
         }
+        warn_of(source, &self.errors);
+        #[cfg(feature = "metrics")]
+        {
+            let (source, oldest) = (source.to_owned(), self.oldest().unwrap_or_default());
+            gauge!("txscope_branches_in_doubt", "source" => source.clone())
+                .set(self.in_doubt.len() as f64);
+            gauge!("txscope_branches_in_doubt_oldest_seconds", "source" => source.clone())
+                .set(oldest);
+            for (outcome, count) in [("committed", committed), ("rolled_back", rolled_back)] {
+                counter!("txscope_branches_recovered_total", "source" => source.clone(), "outcome" => outcome).increment(*count as u64);
+            }
+        }
+    }
+
+    /// The first `earlier` errors have been published.
+    pub(super) fn publish_audit(&self, source: &str, earlier: usize) {
         for Unsettled { id, member, age, reason } in &self.mixed {
             tracing::error!(target: "txscope", source, member, branch = %id, ?age, %reason, "a transaction has a mixed outcome");
         }
-        for error in &self.errors {
-            tracing::warn!(target: "txscope", source, %error, "recovery is incomplete");
-        }
+        warn_of(source, self.errors.get(earlier..).unwrap_or_default());
         #[cfg(feature = "metrics")]
-        self.record(source);
+        {
+            gauge!("txscope_recovery_errors", "source" => source.to_owned())
+                .set(self.errors.len() as f64);
+            // A run that was cut short has not shown that there are none.
+            if self.errors.is_empty() || !self.mixed.is_empty() {
+                gauge!("txscope_branches_mixed", "source" => source.to_owned())
+                    .set(self.mixed.len() as f64);
+            }
+        }
     }
+}
 
-    #[cfg(feature = "metrics")]
-    fn record(&self, source: &str) {
-        let source = || metrics::Label::new("source", source.to_owned());
-        for (name, value) in [
-            ("txscope_branches_in_doubt", self.in_doubt.len() as f64),
-            (
-                "txscope_branches_in_doubt_oldest_seconds",
-                self.oldest().unwrap_or_default().as_secs_f64(),
-            ),
-            ("txscope_branches_mixed", self.mixed.len() as f64),
-            ("txscope_recovery_errors", self.errors.len() as f64),
-        ] {
-            metrics::gauge!(name, vec![source()]).set(value);
-        }
-        for (outcome, count) in [("committed", self.committed), ("rolled_back", self.rolled_back)] {
-            let labels = vec![source(), metrics::Label::new("outcome", outcome)];
-            metrics::counter!("txscope_branches_recovered_total", labels).increment(count as u64);
-        }
+fn warn_of(source: &str, errors: &[Error]) {
+    for error in errors {
+        tracing::warn!(target: "txscope", source, %error, "recovery is incomplete");
     }
 }

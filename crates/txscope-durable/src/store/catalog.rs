@@ -21,6 +21,7 @@ const VERSION: i64 = 1;
 pub(crate) struct Catalog {
     pub(crate) dialect: Dialect,
     pub(crate) id: DatabaseId,
+    /// Not quoted.
     schema: String,
 }
 
@@ -66,25 +67,30 @@ impl Catalog {
     ) -> Result<Option<&'a Self>, Failure> {
         let dialect = Dialect::of(source).map_err(|it| Failure::new(it, Damage::Statement))?;
         let found = connection.query(dialect.locate(), &[]).await?.concat();
-        let Some(schema) = found.first().map(|name| dialect.quote(text(name))) else {
-            return Ok(None);
-        };
-        let sql = format!("SELECT version, database_id FROM {schema}.txscope_format");
+        let Some(schema) = found.first().map(|name| text(name).to_owned()) else { return Ok(None) };
+        let (database, quoted) = (dialect.database(), dialect.quote(&schema));
+        let sql = format!("SELECT version, database_id, {database} FROM {quoted}.txscope_format");
         let id = match connection.query(&sql, &[]).await?.concat().as_slice() {
             [] => return Ok(None),
-            [Value::Integer(VERSION), id] => DatabaseId::parse(text(id)),
-            [Value::Integer(version), _] if *version > VERSION => {
+            [Value::Integer(VERSION), id, database] => {
+                DatabaseId::new(text(id), text(database), &schema)
+            }
+            [Value::Integer(version), ..] if *version > VERSION => {
                 return Err(refusal(format!(
                     "txscope's tables in `{}` have format version {version}, and this release \
                      knows only up to {VERSION}; use a newer txscope",
                     source.name()
                 )));
             }
-            _ => None,
+            _ => return Err(unreadable("txscope_format")),
         };
-        let id = id.ok_or_else(|| unreadable("txscope_format"))?;
         let notes = Internals(source).notes::<Notes>();
         Ok(notes.map(|notes| notes.catalog.get_or_init(|| Self { dialect, id, schema })))
+    }
+
+    /// Whether these values of `database_id` and of the database's name are its own.
+    pub(super) fn is(&self, stored: &str, database: &str) -> bool {
+        DatabaseId::new(stored, database, &self.schema) == self.id
     }
 
     /// Completes SQL whose parameters are `?`, and which may say `{schema}` and `{now}`.
@@ -98,6 +104,7 @@ impl Catalog {
             }
             sql.push_str(piece);
         }
-        sql.replace("{now}", self.dialect.now()).replace("{schema}", &self.schema)
+        sql.replace("{now}", self.dialect.now())
+            .replace("{schema}", &self.dialect.quote(&self.schema))
     }
 }

@@ -49,6 +49,11 @@ impl Dialect {
         }
     }
 
+    /// The name of the database, where that is something else than the schema.
+    pub(super) fn database(self) -> &'static str {
+        if self == Self::Postgres { "current_database()::text" } else { "''" }
+    }
+
     pub(super) fn quote(self, name: &str) -> String {
         match self {
             Self::MySql => format!("`{}`", name.replace('`', "``")),

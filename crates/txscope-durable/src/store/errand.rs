@@ -5,7 +5,7 @@ use std::time::Duration;
 use txscope_core::driver::{
     BranchId, Command, Damage, Failure, Finish, Mode, Options, Request, Resolution, Value,
 };
-use txscope_core::internal::{Internals, OwnWork, Part};
+use txscope_core::internal::{Internals, Part};
 use txscope_core::{DataSource, Error, ErrorKind, Isolation, TxDefinition};
 
 use super::dialect::Dialect;
@@ -26,8 +26,7 @@ pub(crate) enum Access {
 pub(crate) enum Priority<'a> {
     /// Each call has the `commit_timeout`.
     Routine,
-    /// It may use the pool's overflow, and each call has the `cleanup_timeout`. The request is that
-    /// of a transaction which waits for it.
+    /// Each call has the `cleanup_timeout`. The request is that of a transaction which waits for it.
     Urgent(Option<&'a Request>),
 }
 
@@ -173,12 +172,8 @@ impl<'a> Errand<'a> {
     }
 
     async fn acquire(&mut self) -> Result<Part, Error> {
-        let (is_urgent, around) = match self.priority {
-            Priority::Routine => (false, None),
-            Priority::Urgent(around) => (true, around),
-        };
-        let work = OwnWork { options: self.options(), is_urgent };
-        Part::acquire_for(self.source, work, around.unwrap_or(&Request::default())).await
+        let around = if let Priority::Urgent(around) = self.priority { around } else { None };
+        Part::acquire_for(self.source, self.options(), around.unwrap_or(&Request::default())).await
     }
 }
 

@@ -40,14 +40,14 @@ impl Tables<'_> {
         as_parameter: fn(Value) -> Value,
     ) -> Result<usize, Failure> {
         let find = format!("SELECT id FROM {{schema}}.{table} WHERE {due} LIMIT {BATCH}");
-        let delete = format!("{} WHERE {due}", self.delete_from(table));
+        let delete = self.delete_from(table);
         let mut count = 0;
         for _ in 0..MAX_BATCHES {
             let found = self.run(Access::Read, &find, &[]).await?.concat();
             let ids = Vec::from_iter(found.into_iter().map(as_parameter));
             let is_last = ids.len() < BATCH;
             count += ids.len();
-            self.run_on(ids, Access::Write, &delete, &[]).await?;
+            self.run_on(ids, Access::Write, [&delete, due], &[]).await?;
             if is_last {
                 break;
             }

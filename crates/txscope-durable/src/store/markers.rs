@@ -20,8 +20,9 @@ impl Tables<'_> {
 
     /// Those of `branches` whose marker is visible.
     pub(crate) async fn marked(self, branches: &[BranchId]) -> Result<BTreeSet<BranchId>, Failure> {
-        let sql = format!("{SELECT} WHERE 1 = 1");
-        self.run_on(ids(branches), Access::Read, &sql, &[]).await.map(|rows| read(&rows))
+        self.run_on(ids(branches), Access::Read, [SELECT, "TRUE"], &[])
+            .await
+            .map(|rows| read(&rows))
     }
 
     /// A batch of the markers whose decisions are with `home`, from behind `after`.
@@ -37,8 +38,8 @@ impl Tables<'_> {
     }
 
     pub(crate) async fn unmark(self, branches: &[BranchId]) -> Result<(), Failure> {
-        let sql = format!("{} WHERE 1 = 1", self.delete_from("txscope_marker"));
-        self.run_on(ids(branches), Access::Write, &sql, &[]).await.map(drop)
+        let sql = self.delete_from("txscope_marker");
+        self.run_on(ids(branches), Access::Write, [&sql, "TRUE"], &[]).await.map(drop)
     }
 
     /// Fails unless this user may do all that a member's does. It changes nothing.

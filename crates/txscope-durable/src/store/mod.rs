@@ -7,6 +7,7 @@ mod expiry;
 mod markers;
 mod outcomes;
 mod query;
+mod server;
 mod tables;
 
 pub(crate) use self::catalog::Catalog;

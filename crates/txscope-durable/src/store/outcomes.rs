@@ -10,7 +10,7 @@ use super::dialect::Dialect;
 use super::errand::{Access, Errand, Priority};
 use super::query::{Query, seconds, text, text_of, unreadable};
 use super::tables::{BATCH, Tables};
-use crate::ids::{AttemptId, DatabaseId};
+use crate::ids::AttemptId;
 
 const INSERT: &str =
     "INSERT INTO {schema}.txscope_outcome (id, outcome, branches, stage, expires) VALUES";
@@ -33,8 +33,10 @@ pub(crate) enum Stage {
     Settled = 0,
     /// Some marker has yet to be seen.
     Decided = 1,
-    /// Each has been seen, and may be deleted.
-    Confirmed = 2,
+    /// Each has been seen once. They are looked for again when it is due, in case of a failover.
+    Seen = 2,
+    /// Each has been seen again, and may be deleted.
+    Confirmed = 3,
 }
 
 /// The row of a committed attempt.
@@ -48,7 +50,7 @@ pub(crate) struct Decision {
 impl Decision {
     fn read(row: &[Value]) -> Option<Self> {
         let [id, branches, Value::Integer(stage)] = row else { return None };
-        let stages = [Stage::Settled, Stage::Decided, Stage::Confirmed];
+        let stages = [Stage::Settled, Stage::Decided, Stage::Seen, Stage::Confirmed];
         Some(Self {
             attempt: AttemptId::parse(text(id))?,
             branches: text(branches).split_whitespace().map(str::to_owned).collect(),
@@ -108,21 +110,24 @@ impl Tables<'_> {
         };
         let upsert =
             format!("{INSERT} (?, 'aborted', '', 0, {{now}} + {}) {bump}", seconds(ABORTED_FOR));
-        let read = "SELECT outcome, database_id FROM {schema}.txscope_outcome AS o, \
-                    {schema}.txscope_format WHERE o.id = ?";
+        let read = format!(
+            "SELECT outcome, database_id, {} FROM {{schema}}.txscope_outcome AS o, \
+             {{schema}}.txscope_format WHERE o.id = ?",
+            self.catalog.dialect.database()
+        );
         errand.query(&self.catalog.sql(&upsert), &[text_of(attempt)]).await?;
-        let row = errand.query(&self.catalog.sql(read), &[text_of(attempt)]).await?.concat();
+        let row = errand.query(&self.catalog.sql(&read), &[text_of(attempt)]).await?.concat();
         match Vec::from_iter(row.iter().map(text)).as_slice() {
             // Any other database would say `aborted` of work that is committed.
-            [_, id] if DatabaseId::parse(id) != Some(self.catalog.id) => {
+            [_, id, database] if !self.catalog.is(id, database) => {
                 let message = format!(
                     "`{}` is no longer the database that it was at start",
                     self.source.name()
                 );
                 Err(Failure::new(Error::new(ErrorKind::Config, message), Damage::Statement))
             }
-            ["committed", _] => Ok(Verdict::Committed),
-            ["aborted", _] => Ok(Verdict::Aborted),
+            ["committed", ..] => Ok(Verdict::Committed),
+            ["aborted", ..] => Ok(Verdict::Aborted),
             _ => Err(unreadable("txscope_outcome")),
         }
     }
@@ -137,38 +142,35 @@ impl Tables<'_> {
         Ok(())
     }
 
-    /// A batch of the decisions that are not settled, behind the first `skip`.
-    pub(crate) async fn unsettled(self, skip: usize) -> Result<Vec<Decision>, Failure> {
-        let sql =
-            format!("{SELECT} WHERE stage > 0 ORDER BY stage, expires, id LIMIT {BATCH} OFFSET ?");
-        let skip = Value::Integer(skip.try_into().unwrap_or(i64::MAX));
+    /// A batch of the decisions that are ready to leave `stage`, behind the first `skip`.
+    pub(crate) async fn ready(self, stage: Stage, skip: usize) -> Result<Vec<Decision>, Failure> {
+        let due = if stage == Stage::Seen { " AND expires < {now}" } else { "" };
+        let (stage, skip) = (stage as i64, Value::Integer(skip.try_into().unwrap_or(i64::MAX)));
+        let sql = format!(
+            "{SELECT} WHERE stage = {stage}{due} ORDER BY expires, id LIMIT {BATCH} OFFSET ?"
+        );
         Decision::read_all(&self.run(Access::Read, &sql, &[skip]).await?)
     }
 
     /// The decisions of those among `attempts` that have committed.
     pub(crate) async fn decisions(self, attempts: &[AttemptId]) -> Result<Vec<Decision>, Failure> {
-        let sql = format!("{SELECT} WHERE outcome = 'committed'");
-        Decision::read_all(&self.run_on(ids(attempts), Access::Read, &sql, &[]).await?)
+        let sql = [SELECT, "outcome = 'committed'"];
+        Decision::read_all(&self.run_on(ids(attempts), Access::Read, sql, &[]).await?)
     }
 
-    pub(crate) async fn confirm(self, attempts: &[AttemptId]) -> Result<(), Failure> {
-        let sql = format!("UPDATE {} SET stage = 2 WHERE stage = 1", self.by_id("txscope_outcome"));
-        self.run_on(ids(attempts), Access::Write, &sql, &[]).await.map(drop)
-    }
-
-    /// Lets the rows expire, once `keep` has passed both from now and as their writers asked.
-    pub(crate) async fn settle(
+    /// Moves on those of `attempts` that are still at `from`. They are due once `keep` has passed,
+    /// and no sooner than their writers asked.
+    pub(crate) async fn advance(
         self,
         attempts: &[AttemptId],
+        [from, to]: [Stage; 2],
         keep: Duration,
     ) -> Result<(), Failure> {
         let later = if self.catalog.dialect == Dialect::Sqlite { "max" } else { "greatest" };
-        let sql = format!(
-            "UPDATE {} SET stage = 0, expires = {later}(expires, {{now}} + ?) WHERE stage = 2",
-            self.by_id("txscope_outcome")
-        );
-        let keep = [Value::Integer(seconds(keep))];
-        self.run_on(ids(attempts), Access::Write, &sql, &keep).await.map(drop)
+        let table = self.by_id("txscope_outcome");
+        let sql = format!("UPDATE {table} SET stage = ?, expires = {later}(expires, {{now}} + ?)");
+        let values = [to as i64, seconds(keep), from as i64].map(Value::Integer);
+        self.run_on(ids(attempts), Access::Write, [&sql, "stage = ?"], &values).await.map(drop)
     }
 }
 

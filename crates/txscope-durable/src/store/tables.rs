@@ -28,6 +28,14 @@ impl<'a> Tables<'a> {
         Ok(Self { source, catalog: catalog? })
     }
 
+    /// Looks anew. `None` means that they are not installed.
+    pub(crate) async fn find(source: &'a DataSource) -> Result<Option<Self>, Failure> {
+        let mut errand = Errand::new(source, Access::Read, Priority::Routine);
+        let catalog = Catalog::look(source, &mut errand).await;
+        errand.leave().await;
+        Ok(catalog?.map(|catalog| Self { source, catalog }))
+    }
+
     pub(super) fn errand(self, access: Access) -> Errand<'a> {
         Errand::new(self.source, access, Priority::Routine)
     }
@@ -44,16 +52,18 @@ impl<'a> Tables<'a> {
         errand.commit().await.map(|()| rows)
     }
 
-    /// Likewise, for each batch of `ids`, with `AND id IN (..)` behind it.
+    /// Likewise, for each batch of `ids`, of which it takes those that meet `condition`.
     pub(super) async fn run_on(
         self,
         ids: impl IntoIterator<Item = Value>,
         access: Access,
-        template: &str,
+        [statement, condition]: [&str; 2],
         parameters: &[Value],
     ) -> Result<Rows, Failure> {
         let (ids, mut rows) = (Vec::from_iter(ids), Rows::new());
-        let template = format!("{template} AND id IN (?{})", ", ?".repeat(BATCH - 1));
+        // IS TRUE keeps the condition from an index, through which each batch would scan all rows.
+        let more = ", ?".repeat(BATCH - 1);
+        let template = format!("{statement} WHERE ({condition}) IS TRUE AND id IN (?{more})");
         for batch in ids.chunks(BATCH) {
             // Padded, so that there is one statement to prepare and not one for each length.
             let padded = batch.iter().cycle().take(BATCH);

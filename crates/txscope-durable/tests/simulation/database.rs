@@ -200,9 +200,9 @@ impl Database {
                 let (is_committed, stage) = (has("'committed'"), i64::from(!branches.is_empty()));
                 Write::Outcome(id, Outcome { is_committed, branches, stage, expires: now + keep })
             }
-            "UPDATE" if has("SET stage = 2") => Write::Advance(ids(0), [1, 2], 0),
-            "UPDATE" if has("SET stage = 0") => {
-                Write::Advance(ids(1), [2, 0], now + number(&values[0]))
+            "UPDATE" => {
+                let [to, keep, from] = [0, 1, 2].map(|at| number(&values[at]));
+                Write::Advance(ids(3), [from, to], now + keep)
             }
             "DELETE" if has("txscope_marker") => Write::Unmark(ids(0)),
             "DELETE" if has("txscope_outcome") => Write::Expire(ids(0), now),
@@ -216,7 +216,7 @@ impl Database {
         let (has, one) = (|words| sql.contains(words), |id: &String| vec![Value::Text(id.clone())]);
         let is_named =
             |id: &String| values.iter().any(|it| matches!(it, Value::Text(it) if it == id));
-        let database_id = || Value::Text(format!("{:016x}", self.id));
+        let place = || vec![Value::Text(self.id.to_string()), Value::Text("mock".into())];
         let decision = |(id, it): (&String, &Outcome)| {
             vec![
                 Value::Text(id.clone()),
@@ -227,19 +227,22 @@ impl Database {
         let (outcomes, markers) = (self.outcomes.iter(), self.markers.iter());
         match () {
             () if has("synchronous_commit") || has("txscope_once") => Vec::new(),
-            () if has("to_regclass") => vec![one(&"public".into())],
-            () if has("SELECT version") => vec![vec![Value::Integer(1), database_id()]],
+            () if has("fsync") => vec![one(&"on".into())],
+            () if has("to_regclass") || has("current_user") => vec![one(&"public".into())],
+            () if has("SELECT version") => vec![[vec![Value::Integer(1)], place()].concat()],
             () if has("SELECT outcome") => {
                 let stored = self.outcomes.get(&text(&values[0]));
                 let outcome =
                     if stored.is_some_and(|it| it.is_committed) { "committed" } else { "aborted" };
-                vec![vec![Value::Text(outcome.into()), database_id()]]
+                vec![[vec![Value::Text(outcome.into())], place()].concat()]
             }
-            () if has("stage > 0") => outcomes
-                .filter(|it| it.1.stage > 0)
-                .skip(number(&values[0]) as usize)
-                .map(decision)
-                .collect(),
+            () if has("OFFSET") => {
+                let stage =
+                    (1..=3).find(|stage| sql.contains(&format!("stage = {stage}"))).unwrap();
+                let ready = outcomes
+                    .filter(|it| it.1.stage == stage && (it.1.expires < now || !has("expires <")));
+                ready.skip(number(&values[0]) as usize).map(decision).collect()
+            }
             () if has("outcome = 'committed'") => {
                 outcomes.filter(|it| it.1.is_committed && is_named(it.0)).map(decision).collect()
             }

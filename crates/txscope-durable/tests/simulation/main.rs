@@ -156,6 +156,8 @@ fn run(seed: u64, fence: Fence) -> Result<Vec<(Told, bool)>, String> {
     let calm = async {
         let survivor = Process::start(&world).await;
         time.sleep(HOUR).await;
+        survivor.recover().await?;
+        time.sleep(HOUR).await;
         survivor.recover().await
     };
     let last = time.block_on(calm).unwrap();

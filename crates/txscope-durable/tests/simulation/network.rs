@@ -246,8 +246,8 @@ impl TwoPhase for &mut Connection {
         Ok(())
     }
 
-    async fn prepare(&mut self, id: &BranchId, last: &str) -> Result<(), Failure> {
-        self.tell(Request::Prepare(id.clone(), last.into())).await
+    async fn prepare(&mut self, id: &BranchId, last: &[&str]) -> Result<(), Failure> {
+        self.tell(Request::Prepare(id.clone(), last[last.len() - 1].into())).await
     }
 
     async fn finish(&mut self, id: &BranchId, how: Resolution) -> Result<Finish, Failure> {

@@ -123,8 +123,8 @@ impl Gate {
         let holder = request.holder().map(Holder::id);
         let ticket = |grant| Permit { state: Arc::clone(&self.state), grant };
         let suspended = request.suspended().iter().map(Holder::id);
-        let least = Depth(request.is_urgent().into());
-        let (place, verdict) = match self.state.lock().arrive(holder, suspended, least) {
+        let further = Depth(request.depth());
+        let (place, verdict) = match self.state.lock().arrive(holder, suspended, further) {
             Arrival::Admitted(grant) => return Ok(ticket(grant)),
             Arrival::Queued(place, verdict) => (place, verdict),
         };

@@ -63,15 +63,15 @@ impl<Id: Copy + Eq + Hash> State<Id> {
         self.queue.len()
     }
 
-    /// The caller is served as if it were at least `least` deep.
+    /// The caller is served as if it were `further` in.
     pub(super) fn arrive(
         &mut self,
         holder: Option<Id>,
         suspended: impl Iterator<Item = Id>,
-        least: Depth,
+        further: Depth,
     ) -> Arrival<Id> {
         let held: Vec<_> = suspended.filter(|id| self.holders.has_ticket(*id)).collect();
-        let depth = Depth(held.len()).max(least);
+        let depth = Depth(held.len().saturating_add(further.0));
         if let Some(slot) = self.slots.first_free().filter(|slot| *slot <= depth) {
             let grant = Grant { holder, depth, slot };
             self.enter(grant);

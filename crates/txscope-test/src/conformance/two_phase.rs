@@ -7,7 +7,7 @@ use txscope_core::Error;
 use txscope_core::driver::{
     BranchId, Command, Damage, Failure, Finish, Mode, Options, Request, Resolution, Value,
 };
-use txscope_core::internal::{OwnWork, Part};
+use txscope_core::internal::Part;
 
 use super::cases::{Stored, judge};
 use super::check::{Check, bounded, equal, sleep};
@@ -58,7 +58,7 @@ impl Branch {
     }
 
     async fn prepare(&mut self, last: &str) -> Result<(), Failure> {
-        self.0.two_phase()?.prepare(&self.1, last).await
+        self.0.two_phase()?.prepare(&self.1, &[last]).await
     }
 
     async fn finish(mut self, how: Resolution) -> Result<Finish, Error> {
@@ -74,8 +74,7 @@ impl Branch {
 
 impl<S: Subject> Suite<'_, S> {
     async fn connect(&self, options: Option<Options>) -> Result<Part, Error> {
-        let work = OwnWork { options, is_urgent: false };
-        Part::acquire_for(self.db.data_source(), work, &Request::default()).await
+        Part::acquire_for(self.db.data_source(), options, &Request::default()).await
     }
 
     /// Begins one with the longest name that there can be, and inserts `rows`.

@@ -128,8 +128,8 @@ pub(super) async fn end(
 }
 
 /// The statements that go ahead of COMMIT or PREPARE.
-pub(super) fn before_keeping(last: Option<&str>) -> Vec<&str> {
-    ["RELEASE SAVEPOINT txscope_begun"].into_iter().chain(last).collect()
+pub(super) fn before_keeping<'a>(last: &[&'a str]) -> Vec<&'a str> {
+    [&["RELEASE SAVEPOINT txscope_begun"], last].concat()
 }
 
 /// Reads their failure. Whatever can commit has had a guard of its own.

@@ -79,7 +79,7 @@ impl Protocol for MySql {
     }
 
     async fn commit(session: &mut Session<Self>, last: Option<&str>) -> Result<(), Failure> {
-        let ending = session.state.monitor.session.commit(&before_keeping(last));
+        let ending = session.state.monitor.session.commit(&before_keeping(last.as_slice()));
         end(session, ending).await.map(drop).map_err(not_kept)
     }
 

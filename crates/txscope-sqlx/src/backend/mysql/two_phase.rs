@@ -26,9 +26,9 @@ impl TwoPhase for Branches<'_> {
         open(self.0, Some(begin)).await
     }
 
-    async fn prepare(&mut self, id: &BranchId, last: &str) -> Result<(), Failure> {
+    async fn prepare(&mut self, id: &BranchId, last: &[&str]) -> Result<(), Failure> {
         let (monitor, mut channel) = parts(self.0);
-        let before = before_keeping(Some(last));
+        let before = before_keeping(last);
         monitor.session.prepare(&mut channel, id, &before).await.map_err(not_kept)
     }
 

@@ -20,7 +20,7 @@ pub struct State {
     /// Something of this loan has run, so a transaction cannot start again elsewhere.
     pub(super) is_used: bool,
     /// A statement of this loan has run whose text says that it writes.
-    pub(super) has_changed_rows: bool,
+    pub(super) has_written: bool,
 }
 
 /// What is known of the data source.
@@ -38,11 +38,7 @@ impl Memory {
         let at = idle
             .iter()
             .rposition(|(id, server, _)| (*id, server) == (identity.id, &identity.server));
-        idle.remove(at?).map(|(.., state)| State {
-            is_used: false,
-            has_changed_rows: false,
-            ..state
-        })
+        idle.remove(at?).map(|(.., state)| State { is_used: false, has_written: false, ..state })
     }
 
     pub(super) fn keep(&self, identity: &Identity, state: State) {

@@ -84,7 +84,7 @@ impl Protocol for Postgres {
     }
 
     async fn has_written(session: &mut Session<Self>) -> Result<bool, Failure> {
-        Ok(session.state.has_changed_rows || session.ask(branches::HAS_WRITTEN).await? != ["f"])
+        Ok(session.state.has_written || session.ask(branches::HAS_WRITTEN).await? != ["f"])
     }
 
     fn two_phase(session: &mut Session<Self>, level: Isolation) -> Option<Box<dyn TwoPhase + '_>> {
@@ -265,7 +265,7 @@ fn note(session: &mut Session<Postgres>, study: Study) {
         session.policy().note_change();
     }
     session.state.is_used = true;
-    session.state.has_changed_rows |= study.has(Mark::ChangesRows);
+    session.state.has_written |= study.has(Mark::Writes);
     session.state.session.note(study);
     if study.has(Mark::ShiftsContext) {
         session.state.session.lose_context();

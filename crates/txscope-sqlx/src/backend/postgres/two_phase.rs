@@ -25,8 +25,8 @@ impl TwoPhase for Branches<'_> {
         open(self.0, Some(Dialect::Postgres.begin(options, self.1))).await
     }
 
-    async fn prepare(&mut self, id: &BranchId, last: &str) -> Result<(), Failure> {
-        if let Err(failure) = end(self.0, &branches::prepare(id, last), 3).await {
+    async fn prepare(&mut self, id: &BranchId, last: &[&str]) -> Result<(), Failure> {
+        if let Err(failure) = end(self.0, &branches::prepare(id, last), 2 + last.len()).await {
             return Err(branches::prepare_failure(judge(self.0, failure).await));
         }
         self.0.restore().await;

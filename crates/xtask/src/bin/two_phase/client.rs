@@ -10,7 +10,7 @@ use txscope::{Error, ErrorKind};
 use xtask::fixtures::{ACCOUNTS, Db, Kind, Told, connect};
 
 /// Short, so that a run of minutes deletes what it has written.
-pub(crate) const RETENTION: Duration = Duration::from_secs(20);
+pub(crate) const RETENTION: Duration = Duration::from_secs(15);
 
 struct Books(Db, String);
 

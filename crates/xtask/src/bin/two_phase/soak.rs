@@ -79,7 +79,7 @@ pub(crate) async fn run(transfers: usize, engines: [Engine; 2]) -> Result<()> {
          {} decisions and {} markers",
         engines[0], engines[1], peak[0], peak[1]
     );
-    let most = transfers as f64 * (3 * RETENTION).div_duration_f64(elapsed);
+    let most = transfers as f64 * (4 * RETENTION).div_duration_f64(elapsed);
     ensure!(peak.iter().all(|rows| (*rows as f64) < most), "the tables grew past {most:.0} rows");
     Ok(())
 }
@@ -129,8 +129,7 @@ async fn audit([home, member]: &[Site; 2], shared: &Shared) -> Result<String> {
     let started = Instant::now();
     loop {
         let report = last.recover().await?;
-        let left = home.count("txscope_outcome WHERE stage > 0").await
-            + member.count("txscope_marker").await;
+        let left = home.count("txscope_outcome WHERE stage = 1").await;
         if report.is_settled() && left == 0 && member.prepared().await.is_empty() {
             break;
         }
