@@ -10,6 +10,9 @@
 //! | `txscope_pool_errors_total` | counter | `error` |
 //! | `txscope_pool_in_use`, `_idle`, `_waiting`, `_max` | gauges | |
 //!
+//! With the feature `durable`, a coordinator also records `txscope_branches_*` and
+//! `txscope_recovery_errors`.
+//!
 //! `source` is the data source's name, `name` is the transaction's, and `error` is an
 //! [`ErrorKind`](crate::ErrorKind). No label holds SQL, a parameter or a message.
 

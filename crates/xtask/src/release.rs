@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use crate::cargo;
 
 /// Each feature of the facade, and which of the large dependencies it may bring.
-const FEATURES: [(&str, &[&str]); 23] = [
+const FEATURES: [(&str, &[&str]); 25] = [
     ("macros", &[]),
     ("serde", &[]),
     ("test", &[]),
@@ -20,6 +20,8 @@ const FEATURES: [(&str, &[&str]); 23] = [
     ("json", &[]),
     ("decimal", &[]),
     ("metrics", &["metrics"]),
+    ("durable", &["uuid"]),
+    ("durable,sqlite", &["rusqlite", "tokio", "uuid"]),
     ("tower", &["tower-service"]),
     ("tonic", &["tokio", "tonic", "tower-service"]),
     ("actix", &["actix-web", "time", "tokio"]),
