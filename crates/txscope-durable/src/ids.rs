@@ -56,6 +56,10 @@ impl AttemptId {
         Self::parse(branch.transaction().strip_prefix(&home.as_home())?)
     }
 
+    pub(crate) fn of_any_home(branch: &BranchId) -> Option<Self> {
+        Self::parse(branch.transaction().strip_prefix(PREFIX)?.rsplit_once('.')?.1)
+    }
+
     pub(crate) fn branch(self, home: DatabaseId, member: &str) -> Option<BranchId> {
         BranchId::new(&format!("{}{self}", home.as_home()), member)
     }

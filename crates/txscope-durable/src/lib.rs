@@ -19,6 +19,7 @@ mod install;
 mod once;
 mod resolve;
 pub mod schema;
+mod stopwatch;
 mod store;
 
 pub use coordinator::{Coordinator, CoordinatorBuilder, Recovery, Unsettled};

@@ -1,6 +1,6 @@
 //! Finding out what became of a COMMIT whose answer was lost.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::FutureExt;
 use txscope_core::driver::{Command, Damage, Failure, Request, Settings};
@@ -8,6 +8,7 @@ use txscope_core::internal::{Committer, Internals, Part};
 use txscope_core::{DataSource, Error, ErrorKind};
 
 use crate::ids::AttemptId;
+use crate::stopwatch::Stopwatch;
 use crate::store::{Catalog, Tables, Verdict, silence, sweep_if_due};
 
 /// How long the row of a commit is kept, unless a coordinator is told otherwise.
@@ -78,12 +79,12 @@ pub(crate) struct Attempt<'a> {
     pub(crate) id: AttemptId,
     /// The row is kept for at least this long after `since`.
     pub(crate) keep: Duration,
-    pub(crate) since: Instant,
+    pub(crate) since: Stopwatch,
 }
 
 impl<'a> Attempt<'a> {
     fn new(tables: Tables<'a>, id: AttemptId, keep: Duration) -> Self {
-        Self { tables, id, keep, since: Internals(tables.source).runtime().now() }
+        Self { tables, id, keep, since: Stopwatch::start(tables.source) }
     }
 
     /// Answers for a COMMIT that was `lost`. Its connection must be closing, or the fence would
@@ -104,8 +105,7 @@ impl<'a> Attempt<'a> {
         };
         let verdict = inside.within(PATIENCE.min(inside.commit_timeout()), asking).await;
         tracing::debug!(target: "txscope", attempt = %id, ?verdict, "resolve a lost commit");
-        // One clock stands still while the machine sleeps, and the other can be set back.
-        let age = inside.runtime().now().duration_since(self.since).max(id.age());
+        let age = self.since.read(self.tables.source);
         let why = match verdict {
             Some(Verdict::Committed) => return Ok(()),
             Some(Verdict::Aborted) if age < self.keep / 2 => {

@@ -113,10 +113,15 @@ impl Scene {
         let (relay, id) = (self.relays[side as usize].as_ref().unwrap(), self.next);
         let may_commit_late =
             fate == Fate::KilledWhileSending && trigger == Trigger::request("COMMIT");
+        // The decision's row travels while the branch is prepared, so a fence can overtake it.
+        let is_overtaken = trigger == Trigger::request(".member");
         relay.reset();
         relay.inject(trigger, Fault::Stall);
         teller.order(id).unwrap();
         eventually(&what, async || relay.fired()).await;
+        if is_overtaken {
+            eventually(&what, async || !self.sites[1].prepared().await.is_empty()).await;
+        }
 
         teller.signal(if fate == Fate::Paused { Signal::STOP } else { Signal::KILL }).unwrap();
         if fate == Fate::Killed {
@@ -129,7 +134,7 @@ impl Scene {
             teller.signal(Signal::CONT).unwrap();
             assert_eq!(
                 block_in_place(|| teller.answer()).unwrap(),
-                Some((id, Told::Committed)),
+                Some((id, if is_overtaken { Told::RolledBack } else { Told::Committed })),
                 "{what}"
             );
         }
@@ -144,7 +149,9 @@ impl Scene {
             self.rival.recover().await.unwrap().is_settled() && member.prepared().await.is_empty()
         })
         .await;
-        self.stored.extend((is_decided || may_commit_late || fate == Fate::Paused).then_some(id));
+        self.stored.extend(
+            (is_decided || may_commit_late || fate == Fate::Paused && !is_overtaken).then_some(id),
+        );
         assert_eq!([home.stored().await, member.stored().await], [&*self.stored; 2], "{what}");
         self.next += 1;
     }

@@ -43,6 +43,9 @@ async fn a_replica_is_refused(kind: Kind) {
     let refusal =
         fails(start(&home, &connect!(kind, replica.url()).unwrap()).await, ErrorKind::Connection);
     assert!(refusal.to_string().contains("replica"), "{refusal}");
+    let home = connect!(kind, replica.url()).unwrap();
+    let refusal = Coordinator::builder("shop", &home).start().await.unwrap_err();
+    assert!(refusal.to_string().contains("read-only"), "{refusal}");
 }
 
 /// The standby has the first transfer as prepared, and nothing of the second.

@@ -25,9 +25,10 @@ async fn a_decision_goes_once_its_markers_are_seen_and_its_time_has_passed(drive
     // More than two batches of what a transfer leaves.
     let id = |n| format!("{n:032x}");
     let qualifier = format!("{}.billing", member.database_id);
-    let decisions = (0..450).map(|n| format!("('{}', 'committed', '{qualifier}', 1, 0, 1)", id(n)));
-    let markers =
-        (0..450).map(|n| format!("('txscope1.{}.{}:{qualifier}')", home.database_id, id(n)));
+    let branch = |n| format!("txscope1.{}.{}:{qualifier}", home.database_id, id(n));
+    let decisions =
+        (0..450).map(|n| format!("('{}', 'committed', '{}', 1, 0, 1)", id(n), branch(n)));
+    let markers = (0..450).map(|n| format!("('{}')", branch(n)));
     home.observer
         .run(&format!("INSERT INTO txscope_outcome VALUES {}", Vec::from_iter(decisions).join(",")))
         .await

@@ -20,7 +20,7 @@ each_member!(
     a_coordinators_sole_writer_can_be_resolved,
 );
 each!(all without_the_tables_nothing_commits);
-each!([postgres] the_fence_waits_for_a_commit_that_is_under_way);
+each!([postgres] the_fence_waits_for_a_commit_that_is_under_way, a_commit_that_the_fence_has_found_outlives_a_crash);
 
 async fn the_caller_and_its_hooks_hear_what_happened(driver: Driver) {
     let (link, heard) = (Link::new(driver, Tuning::RESOLVING).await, Notes::new());
@@ -165,9 +165,11 @@ async fn without_the_tables_nothing_commits(driver: Driver) {
 }
 
 /// The COMMIT has inserted its row and waits in a deferred trigger, where no cancel request reaches
-/// it. A SELECT would find nothing.
+/// it. A SELECT would find nothing, and a fence at the database's own level would fail.
 async fn the_fence_waits_for_a_commit_that_is_under_way(driver: Driver) {
-    let link = Link::new(driver, Tuning::RESOLVING).await;
+    let site = Site::new(driver.kind()).await;
+    crate::support::make_strict(&site).await;
+    let link = Link::to(site, driver, Tuning::RESOLVING).await;
     let trigger = format!(
         "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN LOOP BEGIN \
          PERFORM pg_advisory_xact_lock(7); RETURN NULL; EXCEPTION WHEN query_canceled THEN END; \
@@ -189,4 +191,17 @@ async fn the_fence_waits_for_a_commit_that_is_under_way(driver: Driver) {
         link.site.observer.run("SELECT pg_advisory_unlock(7)").await.unwrap();
     });
     assert_eq!((told.is_ok(), link.site.stored().await), (true, vec![1]));
+    assert!(link.relay().transcript().iter().all(|it| !it.text.contains("40001")));
+}
+
+/// The commit itself did not wait for the disk.
+async fn a_commit_that_the_fence_has_found_outlives_a_crash(driver: Driver) {
+    let lazy =
+        Site::builder(xtask::Engine::Postgres).durable().setting("synchronous_commit", "off");
+    let server = lazy.setting("wal_writer_delay", "10s").start().unwrap();
+    let link = Link::to(Site::on(&server).await, driver, Tuning::RESOLVING).await;
+    link.relay().inject(Trigger::answer_to("COMMIT"), Fault::Cut);
+    link.rig.db.transaction(link.rig.insert(1)).await.unwrap();
+    server.kill().and_then(|()| server.restart()).unwrap();
+    assert_eq!(link.site.reconnected().await.stored().await, [1]);
 }

@@ -109,10 +109,7 @@ async fn a_key_shares_its_transactions_fate(driver: Driver) {
 async fn of_many_at_once_one_runs_and_another_takes_over_if_it_fails(driver: Driver) {
     let site = Site::new(driver.kind()).await;
     if driver.kind() == Kind::Postgres {
-        let name = site.url.rsplit('/').next().unwrap();
-        let strict =
-            format!("ALTER DATABASE {name} SET default_transaction_isolation = 'repeatable read'");
-        site.observer.run(&strict).await.unwrap();
+        crate::support::make_strict(&site).await;
     }
     let (rig, runs) = (connect(&site, driver, &site.url, Tuning::PLAIN).await, AtomicUsize::new(0));
     let body = async |id| {

@@ -18,12 +18,16 @@ each_member!(
     others_branches_are_left_alone,
     a_branch_that_was_ended_by_hand_is_a_mixed_outcome,
     a_lost_decision_is_fenced_or_left_unknown,
+    a_fence_that_overtakes_the_decision_is_a_conflict,
 );
 each!([postgres, mariadb]
     it_runs_at_start_and_on_a_timer,
     it_waits_for_a_home_that_is_down,
     rivals_finish_each_branch_once,
     a_member_may_be_renamed,
+    one_member_may_be_finished_and_another_not,
+    rivals_that_wait_together_for_a_home_that_rolls_back_all_go_on,
+    a_home_with_a_new_identity_raises_no_false_alarm_but_shows_old_branches,
     a_copy_of_the_home_decides_nothing_of_the_originals,
     another_database_at_the_homes_address_is_not_believed,
     it_gets_a_connection_while_all_others_wait_for_the_branch,
@@ -132,8 +136,17 @@ async fn a_branch_that_was_ended_by_hand_is_a_mixed_outcome(driver: Driver) {
             );
         }
         // The manual's way to say that it has been repaired.
-        shop.home.site.observer.run("DELETE FROM txscope_outcome").await.unwrap();
-        site.observer.run("DELETE FROM txscope_marker").await.unwrap();
+        let attempt = shop.recover().await.mixed[0].id.transaction()[26..].to_owned();
+        shop.home
+            .site
+            .observer
+            .run(&format!("DELETE FROM txscope_outcome WHERE id = '{attempt}'"))
+            .await
+            .unwrap();
+        site.observer
+            .run(&format!("DELETE FROM txscope_marker WHERE id LIKE '%.{attempt}:%'"))
+            .await
+            .unwrap();
         assert!(shop.recover().await.is_settled());
     }
 }
@@ -220,4 +233,88 @@ async fn a_copy_of_the_home_decides_nothing_of_the_originals(driver: Driver) {
     builder(&copy.rig, &shop.member.rig).start().await.unwrap();
     assert_eq!(shop.recover().await.committed, 1);
     shop.holds(&[1], &[1]).await;
+}
+
+async fn a_fence_that_overtakes_the_decision_is_a_conflict(driver: Driver) {
+    let shop = Shop::new(driver).await;
+    let rival = shop.rival(Tuning::PLAIN).await;
+    shop.home.relay().inject(Trigger::request(".billing"), Fault::Stall);
+    let (told, ()) = tokio::join!(shop.transfer(1), async {
+        eventually("a branch", async || !shop.member.site.prepared().await.is_empty()).await;
+        rival.recover().await;
+        shop.home.relay().resume();
+    });
+    fails(told, ErrorKind::Conflict);
+    shop.holds(&[], &[]).await;
+}
+
+async fn one_member_may_be_finished_and_another_not(driver: Driver) {
+    let (shop, second) = (Shop::new(driver).await, Link::new(driver, Tuning::PLAIN).await);
+    let builder = builder(&shop.home.rig, &shop.member.rig).member("stock", &second.rig.db);
+    let coordinator = builder.start().await.unwrap();
+    for (id, trigger, counts) in [
+        (1, Trigger::request(second.finish()), (1, 0)),
+        (2, Trigger::answer_to(second.prepare()), (0, 1)),
+    ] {
+        second.relay().inject(trigger, Fault::Stall);
+        let body = async { shop.both(id).await.and(second.rig.insert(id).await) };
+        let (told, ()) = tokio::join!(coordinator.transaction(body), async {
+            second.until_struck().await;
+            eventually("a branch", async || !second.site.prepared().await.is_empty()).await;
+            second.go_down();
+        });
+        assert_eq!(told.is_ok(), id == 1);
+        shop.holds(&[1], &[1]).await;
+        // It has the same home, and knows nothing of the second member.
+        assert!(shop.recover().await.is_settled());
+        second.come_up();
+        let report = coordinator.recover().await.unwrap();
+        assert_eq!((report.is_settled(), (report.committed, report.rolled_back)), (true, counts));
+        assert_eq!(second.site.stored().await, [1]);
+    }
+}
+
+/// On MySQL and MariaDB, their fences then deadlock.
+async fn rivals_that_wait_together_for_a_home_that_rolls_back_all_go_on(driver: Driver) {
+    let shop = Shop::of(driver, Driver::Postgres).await;
+    let (rivals, home) =
+        (join_all((0..3).map(|_| shop.rival(Tuning::PLAIN))).await, &shop.home.site);
+    shop.abandon(1, Halt::BeforeDecision).await;
+    let attempt = shop.member.site.prepared().await[0][27..59].to_owned();
+    let holder = shop.home.rig.another_observer().await;
+    holder
+        .run(&format!(
+            "BEGIN; INSERT INTO txscope_outcome VALUES ('{attempt}', 'committed', '', 0, 0, 1)"
+        ))
+        .await
+        .unwrap();
+    let waiting = home.kind.pick(
+        "pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'",
+        "information_schema.PROCESSLIST WHERE DB = DATABASE() AND COMMAND = 'Execute'",
+    );
+    let (reports, ()) = tokio::join!(join_all(rivals.iter().map(Shop::recover)), async {
+        eventually("three fences", async || home.count(waiting).await == 3).await;
+        holder.run("ROLLBACK").await.unwrap();
+    });
+    assert!(reports.iter().all(|it| it.is_settled()), "{reports:?}");
+    shop.holds(&[], &[]).await;
+}
+
+async fn a_home_with_a_new_identity_raises_no_false_alarm_but_shows_old_branches(driver: Driver) {
+    let shop = Shop::of(driver, Driver::Postgres).await;
+    shop.transfer(1).await.unwrap();
+    let (home, member) = (&shop.home.site, &shop.member.site);
+    home.observer.run("UPDATE txscope_format SET database_id = '0123456789abcdef'").await.unwrap();
+    let renamed = shop.rival(Tuning::PLAIN).await;
+    assert!(renamed.recover().await.is_settled());
+
+    // It began at the start of 2025.
+    let branch = format!(
+        "txscope1.{}.01941f297c0070008000000000000000:{}.billing",
+        home.database_id, member.database_id
+    );
+    member.observer.run(&format!("BEGIN; PREPARE TRANSACTION '{branch}'")).await.unwrap();
+    let report = renamed.recover().await;
+    assert!(report.in_doubt[0].reason.to_string().contains("another home"), "{report:?}");
+    assert_eq!(member.prepared().await.len(), 1);
 }

@@ -41,6 +41,7 @@ each!([postgres, mariadb]
 );
 each!([postgres]
     sqlite_can_be_the_home,
+    all_of_it_can_be_spawned_and_a_closed_member_is_refused,
     each_databases_begin_hooks_run,
     a_failure_at_prepare_is_retried,
     a_client_reads_its_writes_to_a_member,
@@ -342,4 +343,23 @@ async fn full_pools_that_wait_for_each_other_go_on(driver: Driver) {
         .unwrap();
     let all = Vec::from_iter(0..12);
     shop.holds(&all, &all).await;
+}
+
+async fn all_of_it_can_be_spawned_and_a_closed_member_is_refused(driver: Driver) {
+    let (home, member) = (Site::empty(Kind::Sqlite).await, Site::new(driver.kind()).await);
+    let (observed, sites) = ((home.clone(), member.clone()), (home, member));
+    let task = tokio::spawn(async move {
+        let (home, member) = &sites;
+        txscope::durable::install(&home.db).await?;
+        let shop =
+            Coordinator::builder("shop", &home.db).member("billing", &member.db).start().await?;
+        let both = |id| async move { home.insert(id).await.and(member.insert(id).await) };
+        txscope::durable::once(&shop, "key", both(1)).await?;
+        assert!(shop.recover().await?.is_settled());
+        member.db.close().await?;
+        fails(shop.transaction(both(2)).await, ErrorKind::Connection);
+        shop.close().await
+    });
+    task.await.unwrap().unwrap();
+    assert_eq!([observed.0.stored().await, observed.1.stored().await], [[1], [1]]);
 }

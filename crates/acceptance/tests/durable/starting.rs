@@ -14,7 +14,7 @@ use crate::support::{Shop, Tuning, builder, connect, each_member};
 each_member!(a_missing_privilege_is_named);
 each!([mariadb] a_server_that_loses_commits_when_it_crashes_is_refused);
 each!([postgres, from_pool, sqlx_postgres] a_server_that_keeps_no_prepared_transactions_is_refused);
-each!([postgres] a_member_that_cannot_prepare_or_has_no_tables_is_refused, a_wrong_setting_is_refused);
+each!([postgres] a_member_that_cannot_prepare_or_has_no_tables_is_refused, a_wrong_setting_is_refused, a_home_in_memory_gets_a_warning);
 each!([postgres, mariadb] the_longest_name_fits_and_the_home_may_share_a_members_database);
 
 async fn refusal(home: &DataSource, member: &DataSource, kind: ErrorKind, words: &str) {
@@ -134,4 +134,14 @@ async fn a_server_that_loses_commits_when_it_crashes_is_refused(driver: Driver) 
     for (home, member) in [(&lax, &sound), (&sound, &lax)] {
         refusal(&home.db, &member.db, ErrorKind::Config, "innodb_flush_log_at_trx_commit").await;
     }
+}
+
+async fn a_home_in_memory_gets_a_warning(_: Driver) {
+    let log = crate::logs::Log::start().await;
+    let home =
+        xtask::fixtures::connect!(Kind::Sqlite, "sqlite::memory:", .name("fleeting")).unwrap();
+    txscope::durable::install(&home).await.unwrap();
+    Coordinator::builder("shop", &home).start().await.unwrap();
+    let [line] = &log.lines(tracing::Level::WARN, "fleeting")[..] else { panic!("no warning") };
+    assert!(line.contains("journal_mode") && line.contains("memory"), "{line}");
 }

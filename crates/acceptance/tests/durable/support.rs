@@ -40,6 +40,14 @@ pub(crate) async fn connect(site: &Site, driver: Driver, url: &str, tuning: Tuni
         .commit_timeout(tuning.commit_timeout).cleanup_timeout(tuning.cleanup_timeout))
 }
 
+/// Gives later sessions of a Postgres database REPEATABLE READ.
+pub(crate) async fn make_strict(site: &Site) {
+    let name = site.url.rsplit('/').next().unwrap();
+    let sql =
+        format!("ALTER DATABASE {name} SET default_transaction_isolation = 'repeatable read'");
+    site.observer.run(&sql).await.unwrap();
+}
+
 /// A site, and a data source that reaches it through a relay. SQLite has none.
 pub(crate) struct Link {
     pub(crate) site: Site,

@@ -64,9 +64,15 @@ impl Part {
         Self { source: source.clone(), connection }
     }
 
-    /// Takes a connection from the pool.
+    /// Takes a connection from the pool, unless the data source is closing.
     pub async fn acquire(source: &DataSource, request: &Request) -> Result<Self, Error> {
-        Ok(Self::new(source, Some((source.0.acquire)(source, request).await?)))
+        source.0.work.admit(false)?;
+        Self { source: source.clone(), connection: None }.connect(request).await
+    }
+
+    async fn connect(mut self, request: &Request) -> Result<Self, Error> {
+        self.connection = Some((self.source.0.acquire)(&self.source, request).await?);
+        Ok(self)
     }
 
     /// Takes one for txscope's own work, under the suspended transactions of `around`. It may use
@@ -86,7 +92,7 @@ impl Part {
         };
         let (holder, suspended) = (options.map(holder).transpose()?, around.suspended.clone());
         let request = Request { holder, suspended, depth: usize::MAX, ..Request::default() };
-        Self::acquire(source, &request).await
+        Self::new(source, None).connect(&request).await
     }
 
     /// Whose it is.

@@ -1,7 +1,7 @@
 //! Two-phase commit: PREPARE TRANSACTION, and what follows it.
 
 use txscope_core::ErrorKind;
-use txscope_core::driver::{BranchId, Failure, Finish, Resolution};
+use txscope_core::driver::{BranchId, Damage, Failure, Finish, Resolution};
 
 use super::codes::guarded_commit_failure;
 use crate::failures::{cannot_prepare, explained, on_replica};
@@ -22,9 +22,9 @@ pub const HAS_WRITTEN: &str = "SELECT txid_current_if_assigned() IS NOT NULL \
     OR EXISTS (SELECT FROM pg_catalog.pg_foreign_table) AND EXISTS (SELECT FROM pg_catalog.pg_locks \
     WHERE pid = pg_backend_pid() AND mode = 'RowExclusiveLock')";
 
-/// Two statements around `last`. PREPARE alone answers `Ok` in an aborted transaction, and in none.
+/// Two statements behind `last`. PREPARE alone answers `Ok` in an aborted transaction, and in none.
 pub fn prepare(id: &BranchId, last: &[&str]) -> String {
-    format!("SAVEPOINT txscope_guard; {}; PREPARE TRANSACTION '{id}'", last.join("; "))
+    format!("{}; SAVEPOINT txscope_guard; PREPARE TRANSACTION '{id}'", last.join("; "))
 }
 
 /// Reads the failure of [`prepare`].
@@ -54,6 +54,8 @@ pub fn finished(answer: Result<(), Failure>) -> Result<Finish, Failure> {
     match failure.error().sqlstate() {
         Some("42704") => Ok(Finish::Missing),
         Some("55000") => Ok(Finish::Held),
+        // A borrower may have left this session in another role.
+        Some("42501") => Err(failure.at_least(Damage::Stale)),
         _ => Err(failure),
     }
 }

@@ -130,10 +130,10 @@ pub fn commit_failure(failure: Failure) -> Failure {
 }
 
 /// Commits where the command tag cannot be seen. COMMIT alone answers `Ok` in an aborted
-/// transaction, and in none. SAVEPOINT does not. The statement `last` goes between the two.
+/// transaction, and in none. SAVEPOINT does not. The statement `last` goes first.
 pub fn guarded_commit(last: Option<&str>) -> String {
     format!(
-        "SAVEPOINT txscope_guard; {}COMMIT",
+        "{}SAVEPOINT txscope_guard; COMMIT",
         last.map(|it| format!("{it}; ")).unwrap_or_default()
     )
 }

@@ -75,10 +75,9 @@ impl<'a> Audit<'a> {
         batch: &[Decision],
         unmarked: &mut BTreeSet<BranchId>,
     ) -> Result<usize, Halt<'a>> {
-        let mut ready =
-            Vec::from_iter(batch.iter().filter_map(|it| Some((it.attempt, self.branches(it)?))));
+        let mut ready = Vec::from_iter(batch.iter().filter(|it| self.can_check(it)));
         let (markers, mut missing) =
-            (BTreeSet::from_iter(ready.iter().flat_map(|it| it.1.clone())), BTreeSet::new());
+            (BTreeSet::from_iter(ready.iter().flat_map(|it| it.branches.clone())), BTreeSet::new());
         for member in &self.reached {
             let (tables, ids) = (member.tables(), self.on(member, &markers));
             if stage == Stage::Confirmed {
@@ -88,26 +87,24 @@ impl<'a> Audit<'a> {
                 missing.extend(ids.into_iter().filter(|id| !seen.contains(id)));
             }
         }
-        ready.retain(|(_, ids)| !ids.iter().any(|id| missing.contains(id)));
+        ready.retain(|it| !it.branches.iter().any(|id| missing.contains(id)));
         unmarked.append(&mut missing);
         let (next, keep) = match stage {
             Stage::Decided => (Stage::Seen, self.members.retention),
             Stage::Seen => (Stage::Confirmed, Duration::ZERO),
             Stage::Confirmed | Stage::Settled => (Stage::Settled, self.members.retention),
         };
-        let (home, attempts) = (&self.members.home, Vec::from_iter(ready.iter().map(|it| it.0)));
+        let (home, attempts) =
+            (&self.members.home, Vec::from_iter(ready.iter().map(|it| it.attempt)));
         home.tables().advance(&attempts, [stage, next], keep).await.map_err(|it| (home, it))?;
         Ok(attempts.len())
     }
 
-    /// `None` if one of them is on a database that this run cannot ask.
-    fn branches(&self, decision: &Decision) -> Option<Vec<BranchId>> {
-        let id = |qualifier: &String| {
-            let owner = self.members.owner_of(qualifier)?;
-            self.reached.iter().find(|member| member.name == owner.name)?;
-            decision.attempt.branch(self.members.home_id(), qualifier)
-        };
-        decision.branches.iter().map(id).collect()
+    /// Whether all its branches are on databases that this run can ask. Another coordinator may
+    /// share the home, and the home may be a copy of the one that made the decision.
+    fn can_check(&self, decision: &Decision) -> bool {
+        let is_known = |id| self.reached.iter().any(|it| self.members.attempt_on(it, id).is_some());
+        decision.branches.iter().all(is_known)
     }
 
     fn on(&self, member: &Member, ids: &BTreeSet<BranchId>) -> Vec<BranchId> {

@@ -90,12 +90,12 @@ impl CoordinatorBuilder {
 
     /// How long a decision is watched once all its branches have committed. It is deleted after twice
     /// that. The default is 10 minutes. Make it longer than a failover takes, and than twice the
-    /// longest transaction.
+    /// `commit_timeout`.
     pub fn retention(self, retention: Duration) -> Self {
         Self { retention, ..self }
     }
 
-    /// Checks each database, runs recovery, and keeps that running until the coordinator is closed
+    /// Checks each database, finishes the branches that it finds, and keeps recovery running until the coordinator is closed
     /// or dropped.
     ///
     /// # Errors
@@ -123,7 +123,7 @@ impl CoordinatorBuilder {
             resolves_commits: self.resolves_commits,
             committing: Mutex::default(),
         });
-        Box::pin(members.recover()).await;
+        Box::pin(members.finish_all()).await;
         let running = Mutex::new(Some(members.recover_every(self.recovery_interval)));
         Ok(Coordinator(Source::new(CoordinatorDriver { members, running }, settings)))
     }

@@ -1,22 +1,23 @@
 //! Ending a transaction on all its members.
 //!
-//! 1. Insert the decision in the home's transaction, and wait for the answer. A prepared branch then
-//!    implies that its key is held or settled, so that no fence can overtake it.
-//! 2. Prepare the branches, each with its marker.
-//! 3. COMMIT the home. That is the decision.
-//! 4. Commit the branches. Whatever fails now is left to recovery.
+//! 1. Side by side, insert the decision in the home's transaction, and prepare the branches. A fence
+//!    that overtakes the insert makes it fail, and any later one waits for the home.
+//! 2. COMMIT the home. That is the decision.
+//! 3. Commit the branches. Whatever fails now is left to recovery.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use txscope_core::driver::{Command, Damage, Failure, Finish, Resolution};
 use txscope_core::internal::Internals;
 use txscope_core::{Error, ErrorKind};
 
 use super::branches::{Branches, Progress, Share, worst};
-use super::members::Member;
+use super::members::{Member, Members};
+use crate::ids::AttemptId;
 use crate::resolve::{Attempt, commit_recorded, in_time, is_in_doubt};
-use crate::store::{commit_flushed, silence};
+use crate::stopwatch::Stopwatch;
+use crate::store::{ABORTED_FOR, silence};
 
 /// How many dead connections are stepped over for a home that only has the decision to keep.
 const MAX_STALE: usize = 3;
@@ -30,11 +31,11 @@ pub(super) enum Plan {
     /// The only writer, or else any reader.
     Sole(usize),
     /// The home, which was given the decision at this time.
-    Home(Instant),
+    Home(Stopwatch),
 }
 
 impl Branches {
-    /// Steps 1 and 2, if there is more than one writer.
+    /// Step 1, if there is more than one writer.
     pub(super) async fn vote(&mut self, limit: Option<Duration>) -> Result<Plan, Failure> {
         self.cancellers.clear();
         let home = &self.members.home.source.clone();
@@ -76,28 +77,23 @@ impl Branches {
         let mut shares = members.all().zip(&mut self.shares).enumerate();
         let Some((_, (_, home))) = shares.next() else { return Ok(Plan::Nobody) };
         let branches = Vec::from_iter(shares.filter(|(at, _)| writers.contains(at)).map(|it| it.1));
-        let names = Vec::from_iter(branches.iter().map(|(member, _)| member.qualifier.as_str()));
+        let names =
+            Vec::from_iter(branches.iter().flat_map(|it| &it.1.id).map(ToString::to_string));
 
-        let since = Internals(&members.home.source).runtime().now();
-        let mut retries = if home.part.is_none() { MAX_STALE } else { 0 };
-        loop {
-            let decided = async {
-                if home.part.is_none() {
-                    home.begin(&members.home, used.len()).await?;
-                }
-                members
-                    .home
-                    .tables()
-                    .decide(home.part()?, self.attempt, &names, members.retention)
-                    .await
-            };
-            let decided = decided.await;
-            match home.judge(decided) {
-                Err(failure) if failure.damage() == Damage::Stale && retries > 0 => retries -= 1,
-                decided => break decided?,
-            }
+        let (since, attempt) = (Stopwatch::start(&members.home.source), self.attempt);
+        let is_ready = home.part.is_some();
+        let decided = home.decide(members, attempt, &names, used.len());
+        let prepared = join_all(branches.into_iter().map(|(member, share)| share.prepare(member)));
+        let (decided, prepared) = match is_ready {
+            true => join(decided, prepared).await,
+            // No branch is to be prepared while the home's pool is waited for.
+            false => (Ok(decided.await?), prepared.await),
+        };
+        worst(prepared.into_iter().chain([decided]))?;
+        if since.read(&members.home.source) > ABORTED_FOR / 2 {
+            let message = "the process was paused for so long that it may have missed a recovery";
+            return Err(Failure::new(Error::new(ErrorKind::Timeout, message), Damage::Transaction));
         }
-        worst(join_all(branches.into_iter().map(|(member, share)| share.prepare(member))).await)?;
         Ok(Plan::Home(since))
     }
 
@@ -110,7 +106,7 @@ impl Branches {
         answers.await.into_iter().filter_map(Result::transpose).collect()
     }
 
-    /// Steps 3 and 4. After a failure that is not in doubt, [`undo`](Self::undo) follows.
+    /// Steps 2 and 3. After a failure that is not in doubt, [`undo`](Self::undo) follows.
     pub(super) async fn commit(&mut self, plan: Plan) -> Result<(), Failure> {
         let members = &*self.members;
         let at = if let Plan::Sole(at) = plan { at } else { 0 };
@@ -119,7 +115,7 @@ impl Branches {
         };
         let (source, Some(part)) = (&member.source, &mut share.part) else { return Ok(()) };
         let decided = match plan {
-            Plan::Home(since) => match in_time(source, commit_flushed(part)).await {
+            Plan::Home(since) => match in_time(source, part.send(Command::Commit)).await {
                 Err(lost) if is_in_doubt(&lost) => {
                     part.discard();
                     let (tables, keep) = (member.tables(), members.retention);
@@ -164,6 +160,34 @@ impl Share {
             self.part = None;
         }
         result
+    }
+
+    /// For the home, which begins now if it has not been used.
+    async fn decide(
+        &mut self,
+        members: &Members,
+        attempt: AttemptId,
+        branches: &[String],
+        held: usize,
+    ) -> Result<(), Failure> {
+        let mut retries = if self.part.is_none() { MAX_STALE } else { 0 };
+        loop {
+            let decided = async {
+                if self.part.is_none() {
+                    self.begin(&members.home, held).await?;
+                }
+                members
+                    .home
+                    .tables()
+                    .decide(self.part()?, attempt, branches, members.retention)
+                    .await
+            };
+            let decided = decided.await;
+            match self.judge(decided) {
+                Err(failure) if failure.damage() == Damage::Stale && retries > 0 => retries -= 1,
+                decided => return decided,
+            }
+        }
     }
 
     async fn prepare(&mut self, member: &Member) -> Result<(), Failure> {

@@ -17,6 +17,7 @@ use super::audit::Audit;
 use super::members::{Member, Members};
 use super::report::{Recovery, Unsettled};
 use crate::ids::AttemptId;
+use crate::resolve::RETENTION;
 use crate::store::Verdict;
 
 /// How many attempts are finished side by side, so that one whose owner stalls holds up no other.
@@ -40,7 +41,7 @@ impl Members {
     }
 
     /// Also returns the members that have answered.
-    async fn finish_all(&self) -> (Recovery, Vec<&Member>) {
+    pub(super) async fn finish_all(&self) -> (Recovery, Vec<&Member>) {
         let (mut report, mut reached) = (Recovery::default(), Vec::new());
         let mut attempts = BTreeMap::<_, Vec<Branch<'_>>>::new();
         let lists = join_all(self.others.iter().map(Member::list)).await;
@@ -48,10 +49,10 @@ impl Members {
             let Ok(listed) = listed.map_err(|it| report.note_error(member, it)) else { continue };
             reached.push(member);
             for id in listed {
-                if let Some(attempt) = self.attempt_on(member, &id)
-                    && !self.committing.lock().contains(&attempt)
-                {
-                    attempts.entry(attempt).or_default().push((member, id));
+                match self.attempt_on(member, &id) {
+                    Some(attempt) if self.committing.lock().contains(&attempt) => {}
+                    Some(attempt) => attempts.entry(attempt).or_default().push((member, id)),
+                    None => report.in_doubt.extend(self.orphan(member, id)),
                 }
             }
         }
@@ -67,6 +68,15 @@ impl Members {
         }
         report.publish_branches(&self.name);
         (report, reached)
+    }
+
+    /// Another home's branch is never touched. If it is this old, nobody may be left to finish it.
+    fn orphan(&self, member: &Member, id: BranchId) -> Option<Unsettled> {
+        self.owner_of(id.branch()).filter(|owner| owner.name == member.name)?;
+        let attempt =
+            AttemptId::of_any_home(&id).filter(|it| it.age() > self.retention.max(RETENTION))?;
+        let message = "another home decides it, and has not; start a coordinator on that home";
+        Some(Unsettled::new(member, attempt, id, Error::new(ErrorKind::Config, message)))
     }
 
     /// Says for each branch what was done to it. That is `None` if another got there first.

@@ -70,11 +70,17 @@ impl Dialect {
         }
     }
 
-    /// What must come before a COMMIT that others will rely on, if it might not be flushed.
-    pub(crate) fn flush_commit(self) -> Option<&'static str> {
+    /// An expression by which a transaction waits for the disk and any synchronous standby, whatever
+    /// its session is set to do.
+    pub(super) fn flush_commit(self) -> Option<&'static str> {
         (self == Self::Postgres).then_some(
-            "SELECT set_config('synchronous_commit', 'on', true) \
-             WHERE current_setting('synchronous_commit') = 'off'",
+            "CASE WHEN current_setting('synchronous_commit') IN ('off', 'local') \
+             THEN set_config('synchronous_commit', 'on', true) END",
         )
+    }
+
+    /// The same as a statement, which gives no row.
+    pub(super) fn flush_statement(self) -> Option<String> {
+        self.flush_commit().map(|flush| format!("SELECT WHERE {flush} = ''"))
     }
 }

@@ -184,9 +184,9 @@ impl Query for Errand<'_> {
 }
 
 /// Commits, and waits for the disk whatever the session is set to do.
-pub(crate) async fn commit_flushed(part: &mut Part) -> Result<(), Failure> {
-    match Dialect::of(part.source()).ok().and_then(Dialect::flush_commit) {
-        Some(sql) => part.own_sql()?.commit_after(sql).await,
+async fn commit_flushed(part: &mut Part) -> Result<(), Failure> {
+    match Dialect::of(part.source()).ok().and_then(Dialect::flush_statement) {
+        Some(flush) => part.own_sql()?.commit_after(&flush).await,
         None => part.send(Command::Commit).await,
     }
 }

@@ -12,8 +12,8 @@ mod tables;
 
 pub(crate) use self::catalog::Catalog;
 pub(crate) use self::dialect::Dialect;
-pub(crate) use self::errand::{Access, Errand, Priority, commit_flushed, silence};
+pub(crate) use self::errand::{Access, Errand, Priority, silence};
 pub(crate) use self::expiry::sweep_if_due;
-pub(crate) use self::outcomes::{Decision, Stage, Verdict};
+pub(crate) use self::outcomes::{ABORTED_FOR, Decision, Stage, Verdict};
 pub(crate) use self::query::{InScope, Query, bytes, seconds, text};
 pub(crate) use self::tables::{BATCH, MAX_BATCHES, Tables};

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use txscope_core::driver::{Damage, Failure, Request, Value};
+use txscope_core::driver::{BranchId, Damage, Failure, Request, Value};
 use txscope_core::internal::Part;
 use txscope_core::{Error, ErrorKind};
 
@@ -15,8 +15,8 @@ use crate::ids::AttemptId;
 const INSERT: &str =
     "INSERT INTO {schema}.txscope_outcome (id, outcome, branches, stage, expires) VALUES";
 const SELECT: &str = "SELECT id, branches, stage FROM {schema}.txscope_outcome";
-/// An `aborted` row must outlive any COMMIT that is still on its way.
-const ABORTED_FOR: Duration = Duration::from_secs(24 * 3600);
+/// An `aborted` row must outlive any decision or COMMIT that is still on its way.
+pub(crate) const ABORTED_FOR: Duration = Duration::from_secs(24 * 3600);
 
 /// What has become of an attempt, for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub(crate) enum Stage {
 #[derive(Debug)]
 pub(crate) struct Decision {
     pub(crate) attempt: AttemptId,
-    pub(crate) branches: Vec<String>,
+    pub(crate) branches: Vec<BranchId>,
     pub(crate) stage: Stage,
 }
 
@@ -53,7 +53,10 @@ impl Decision {
         let stages = [Stage::Settled, Stage::Decided, Stage::Seen, Stage::Confirmed];
         Some(Self {
             attempt: AttemptId::parse(text(id))?,
-            branches: text(branches).split_whitespace().map(str::to_owned).collect(),
+            branches: text(branches)
+                .split_whitespace()
+                .map(BranchId::parse)
+                .collect::<Option<_>>()?,
             stage: stages.into_iter().find(|it| *it as i64 == *stage)?,
         })
     }
@@ -72,17 +75,27 @@ impl Tables<'_> {
         self.catalog.sql(&format!("{INSERT} {values}"))
     }
 
-    /// Writes the decision in the home's open transaction. From then on, a fence waits for that.
+    /// Writes the decision in the home's open transaction. From then on, a fence waits for that. It
+    /// fails with `Conflict` if a fence has come first.
     pub(crate) async fn decide(
         self,
         home: &mut Part,
         attempt: AttemptId,
-        branches: &[&str],
+        branches: &[String],
         keep: Duration,
     ) -> Result<(), Failure> {
-        let sql = self.catalog.sql(&format!("{INSERT} (?, 'committed', ?, 1, {{now}} + ?)"));
+        let flush = self.catalog.dialect.flush_commit().map(|it| format!(" RETURNING {it}"));
+        let sql =
+            format!("{INSERT} (?, 'committed', ?, 1, {{now}} + ?){}", flush.unwrap_or_default());
         let values = [text_of(attempt), text_of(branches.join(" ")), Value::Integer(seconds(keep))];
-        home.query(&sql, &values).await.map(drop)
+        home.query(&self.catalog.sql(&sql), &values).await.map(drop).map_err(|failure| {
+            if !failure.error().is_unique_violation() {
+                return failure;
+            }
+            let message = "another process's recovery found the transaction undecided, and has \
+                           rolled it back; it may be run again";
+            Failure::new(Error::new(ErrorKind::Conflict, message), failure.damage())
+        })
     }
 
     /// Makes sure that an attempt which has not committed never will, and says which it is.

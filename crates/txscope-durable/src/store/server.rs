@@ -8,29 +8,49 @@ use super::errand::Access;
 use super::query::text;
 use super::tables::Tables;
 
+const INNODB_FLUSH: &str = "innodb_flush_log_at_trx_commit";
+
+/// Each with the query for it, and the values that keep every commit.
+fn flush_settings(
+    dialect: Dialect,
+) -> &'static [(&'static str, &'static str, &'static [&'static str])] {
+    match dialect {
+        Dialect::Postgres => &[("fsync", "SELECT current_setting('fsync')", &["on"])],
+        Dialect::MySql => &[
+            (INNODB_FLUSH, "SELECT CONCAT(@@innodb_flush_log_at_trx_commit)", &["1", "3"]),
+            ("sync_binlog", "SELECT CONCAT(IF(@@log_bin, @@sync_binlog, 1))", &["1"]),
+        ],
+        // A database in memory has no other journal.
+        Dialect::Sqlite => &[
+            ("synchronous", "SELECT synchronous || '' FROM pragma_synchronous", &["2", "3"]),
+            (
+                "journal_mode",
+                "SELECT * FROM pragma_journal_mode",
+                &["wal", "delete", "truncate", "persist"],
+            ),
+        ],
+    }
+}
+
 impl Tables<'_> {
     /// Fails if a crash of the server alone can lose a commit, and warns if one of its machine can.
     /// Either would leave the databases in disagreement.
     pub(crate) async fn check_flush(self) -> Result<(), Failure> {
-        let (setting, sql, needed) = match self.catalog.dialect {
-            Dialect::Postgres => ("fsync", "SELECT current_setting('fsync')", ["on"; 2]),
-            Dialect::MySql => (
-                "innodb_flush_log_at_trx_commit",
-                "SELECT CONCAT(@@innodb_flush_log_at_trx_commit)",
-                ["1", "3"],
-            ),
-            Dialect::Sqlite => {
-                ("synchronous", "SELECT synchronous || '' FROM pragma_synchronous", ["2", "3"])
+        let (dialect, source) = (self.catalog.dialect, self.source.name());
+        for (setting, sql, sound) in flush_settings(dialect) {
+            let value = self.value(sql).await?;
+            if (*setting, value.as_str()) == (INNODB_FLUSH, "0") {
+                let message =
+                    format!("`{setting}` is 0, so a crash can lose a commit; set it to 1");
+                return Err(Failure::new(
+                    Error::new(ErrorKind::Config, message),
+                    Damage::Statement,
+                ));
             }
-        };
-        let (value, source) = (self.value(sql).await?, self.source.name());
-        if (self.catalog.dialect, value.as_str()) == (Dialect::MySql, "0") {
-            let message = format!("`{setting}` is 0, so a crash can lose a commit; set it to 1");
-            return Err(Failure::new(Error::new(ErrorKind::Config, message), Damage::Statement));
-        }
-        if !needed.contains(&value.as_str()) {
-            let [needed, _] = needed;
-            tracing::warn!(target: "txscope", source, setting, value, needed, "a power failure could leave a coordinator's databases in disagreement");
+            if !sound.contains(&value.as_str()) {
+                let needed = sound.first();
+                tracing::warn!(target: "txscope", source, setting, value, needed, "a crash could leave a coordinator's databases in disagreement");
+            }
         }
         Ok(())
     }
@@ -44,7 +64,8 @@ impl Tables<'_> {
             return Ok(Vec::new());
         }
         let role = Dialect::Postgres.quote(&self.value("SELECT current_user::text").await?);
-        Ok(vec!["SET CONSTRAINTS ALL IMMEDIATE".to_owned(), format!("SET LOCAL ROLE {role}")])
+        let statements = ["SET CONSTRAINTS ALL IMMEDIATE".into(), format!("SET LOCAL ROLE {role}")];
+        Ok(statements.into_iter().chain(Dialect::Postgres.flush_statement()).collect())
     }
 
     async fn value(self, sql: &str) -> Result<String, Failure> {

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use txscope_core::driver::{BranchId, Damage, Failure, Finish, Resolution, Value};
-use txscope_core::{Error, ErrorKind};
+use txscope_core::{Error, ErrorKind, Violation};
 
 pub(crate) type SessionId = u64;
 
@@ -84,6 +84,12 @@ pub(crate) fn lost() -> Failure {
     Failure::new(Error::new(ErrorKind::Connection, "the link is cut"), Damage::Connection)
 }
 
+fn duplicate() -> Failure {
+    let error =
+        Error::new(ErrorKind::Database, "a duplicate key").with_violation(Violation::Unique);
+    Failure::new(error, Damage::Transaction)
+}
+
 impl Database {
     pub(crate) fn new(id: usize, keeps_branches: bool, fence: Fence) -> Self {
         let (rows, outcomes, markers, prepared, sessions) = Default::default();
@@ -107,15 +113,18 @@ impl Database {
         match request {
             Request::Nothing => {}
             Request::Insert(row) => writes.push(Write::Row(*row)),
+            Request::Query(sql, values)
+                if sql.contains("'committed', $2")
+                    && self.outcomes.contains_key(&text(&values[0])) =>
+            {
+                return Some(Err(duplicate()));
+            }
             Request::Query(sql, values) => {
                 reply = Reply::Rows(self.query(session, &mut writes, sql, values, now).ok()?)
             }
             Request::HasWritten => reply = Reply::HasWritten(!writes.is_empty()),
             Request::Commit(_) if writes.iter().any(|it| self.is_fenced(it)) => {
-                return Some(Err(Failure::new(
-                    Error::new(ErrorKind::Database, "a duplicate key"),
-                    Damage::Transaction,
-                )));
+                return Some(Err(duplicate()));
             }
             Request::Commit(_) => self.apply(std::mem::take(&mut writes)),
             Request::Rollback => writes.clear(),
@@ -185,6 +194,7 @@ impl Database {
             "INSERT" if has("txscope_marker") => Write::Marker(quoted()),
             "INSERT" if has("'aborted'") && self.fence == Fence::Selects => return Ok(Vec::new()),
             "INSERT" => {
+                assert!(!has("'aborted'") || has("DO UPDATE"), "a fence must always write");
                 let (id, branches, keep) = match values {
                     [id, branches, keep] => (text(id), text(branches), number(keep)),
                     [id] => (text(id), String::new(), literal_time()),

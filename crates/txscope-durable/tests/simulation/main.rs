@@ -155,9 +155,10 @@ fn run(seed: u64, fence: Fence) -> Result<Vec<(Told, bool)>, String> {
     time.settle().unwrap();
     let calm = async {
         let survivor = Process::start(&world).await;
-        time.sleep(HOUR).await;
-        survivor.recover().await?;
-        time.sleep(HOUR).await;
+        for _ in 0..2 {
+            survivor.recover().await?;
+            time.sleep(HOUR).await;
+        }
         survivor.recover().await
     };
     let last = time.block_on(calm).unwrap();

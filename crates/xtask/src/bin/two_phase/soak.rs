@@ -79,6 +79,7 @@ pub(crate) async fn run(transfers: usize, engines: [Engine; 2]) -> Result<()> {
          {} decisions and {} markers",
         engines[0], engines[1], peak[0], peak[1]
     );
+    // A run of less than a minute is too short to reach this.
     let most = transfers as f64 * (4 * RETENTION).div_duration_f64(elapsed);
     ensure!(peak.iter().all(|rows| (*rows as f64) < most), "the tables grew past {most:.0} rows");
     Ok(())
