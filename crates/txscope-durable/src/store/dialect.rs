@@ -78,9 +78,4 @@ impl Dialect {
              THEN set_config('synchronous_commit', 'on', true) END",
         )
     }
-
-    /// The same as a statement, which gives no row.
-    pub(super) fn flush_statement(self) -> Option<String> {
-        self.flush_commit().map(|flush| format!("SELECT WHERE {flush} = ''"))
-    }
 }

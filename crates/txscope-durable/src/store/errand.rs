@@ -185,8 +185,9 @@ impl Query for Errand<'_> {
 
 /// Commits, and waits for the disk whatever the session is set to do.
 async fn commit_flushed(part: &mut Part) -> Result<(), Failure> {
-    match Dialect::of(part.source()).ok().and_then(Dialect::flush_statement) {
-        Some(flush) => part.own_sql()?.commit_after(&flush).await,
+    match Dialect::of(part.source()).ok().and_then(Dialect::flush_commit) {
+        // As a condition, so that it gives no row.
+        Some(flush) => part.own_sql()?.commit_after(&format!("SELECT WHERE {flush} = ''")).await,
         None => part.send(Command::Commit).await,
     }
 }

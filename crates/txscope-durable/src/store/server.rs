@@ -59,13 +59,19 @@ impl Tables<'_> {
     ///
     /// On Postgres only the role that has prepared a branch may finish it, so a transaction that has
     /// taken on another goes back to the pool's. Its deferred triggers run first, as its own role.
+    /// It also waits for any synchronous standby.
     pub(crate) async fn before_prepare(self) -> Result<Vec<String>, Failure> {
         if self.catalog.dialect != Dialect::Postgres {
             return Ok(Vec::new());
         }
         let role = Dialect::Postgres.quote(&self.value("SELECT current_user::text").await?);
-        let statements = ["SET CONSTRAINTS ALL IMMEDIATE".into(), format!("SET LOCAL ROLE {role}")];
-        Ok(statements.into_iter().chain(Dialect::Postgres.flush_statement()).collect())
+        let level = self.value("SELECT current_setting('synchronous_commit')").await?;
+        let level = ["remote_write", "remote_apply"].into_iter().find(|it| *it == level);
+        Ok(vec![
+            "SET CONSTRAINTS ALL IMMEDIATE".into(),
+            format!("SET LOCAL ROLE {role}"),
+            format!("SET LOCAL synchronous_commit = {}", level.unwrap_or("on")),
+        ])
     }
 
     async fn value(self, sql: &str) -> Result<String, Failure> {
