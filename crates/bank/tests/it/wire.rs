@@ -1,15 +1,26 @@
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
-use xtask::fixtures::{Kind, Site, on};
+use xtask::Server;
+use xtask::fixtures::{Fixture, Kind, Site, on};
 
 use crate::support::bank;
 
 on!([postgres, mariadb] a_wire_that_is_killed_half_way_is_finished_by_the_next);
 
+/// Its server flushes each commit, since a coordinator warns of one that does not.
+async fn database(kind: Kind) -> (Fixture, Option<Server>) {
+    if kind == Kind::Sqlite {
+        return (Fixture::new(kind).await, None);
+    }
+    let server = Site::builder(kind.engine()).durable().start().unwrap();
+    (Fixture::at(kind, &server.url()).await, Some(server))
+}
+
 async fn a_wire_that_is_killed_half_way_is_finished_by_the_next(partner: Kind) {
     for home in [Kind::Sqlite, partner.pick(Kind::MariaDb, Kind::Postgres)] {
-        let (home, partner) = (Site::empty(home).await, Site::empty(partner).await);
+        let (home, _server) = database(home).await;
+        let (partner, _server) = database(partner).await;
         let wire = || {
             let mut command = bank();
             command.arg("wire").env("DATABASE_URL", &home.url).env("PARTNER_URL", &partner.url);
