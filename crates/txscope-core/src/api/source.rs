@@ -86,13 +86,23 @@ impl<D: Driver> Source<D> {
                 Route::Transaction(scope) => Ok(io::perform(&scope, self, &mut statement).await?.0),
                 Route::Alone(scope) => self.alone(&scope, self.execute(statement)).await,
                 Route::Autocommit(scope) => {
-                    let mut lease = self.autocommit(scope.as_ref())?;
-                    let output = lease.perform(&mut statement).await?;
-                    lease.release().await;
-                    Ok(output)
+                    self.execute_outside(scope.as_ref(), &mut statement).await
                 }
             }
         })
+    }
+
+    /// As a future of its own, its lease shares memory with the other routes' state. That keeps
+    /// `execute` small, and blocks under 1 KiB are quicker to allocate.
+    async fn execute_outside<S: Statement<D>>(
+        &self,
+        scope: Option<&Scope>,
+        statement: &mut S,
+    ) -> Result<S::Output, Error> {
+        let mut lease = self.autocommit(scope)?;
+        let output = lease.perform(statement).await?;
+        lease.release().await;
+        Ok(output)
     }
 
     /// Like [`execute`](Self::execute), but the transaction owns the statement. Whoever waits for

@@ -41,8 +41,11 @@ impl<C: Caller> Lease<C> {
         ticket: Option<Ticket>,
         hold: Hold,
     ) -> Result<Self, Problem> {
+        let Some(flight) = locked.take_off(caller.place(), ticket, hold) else {
+            return Err(Problem::Completed);
+        };
         Ok(Self {
-            flight: locked.take_off(caller.place(), ticket, hold).ok_or(Problem::Completed)?,
+            flight,
             caller: caller.clone(),
             landing: Landing::Done,
             connection: locked.held.connection.take(),

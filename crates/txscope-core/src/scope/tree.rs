@@ -181,6 +181,7 @@ impl Scope {
     }
 
     /// What to ask of `source`, which is its own data source or a member of that.
+    #[inline]
     fn request_to(&self, source: &DataSource) -> Request {
         let root = self.root();
         let mut holder = root.holder();
@@ -189,9 +190,12 @@ impl Scope {
         if matches!(position, Some(None)) {
             holder.options = holder.options.definition().primary(true).into();
         }
-        let (suspended, position) = (self.suspended_on(source), position.flatten());
-        let members = source.0.members.iter().map(|member| self.request_to(member)).collect();
-        Request { holder: Some(holder), suspended, position, members, depth: 0 }
+        let mut request =
+            Request { holder: Some(holder), position: position.flatten(), ..Request::default() };
+        if self.tx().parent.is_some() {
+            request.suspended = self.suspended_on(source);
+        }
+        request
     }
 }
 
@@ -218,7 +222,11 @@ impl Caller for Scope {
     }
 
     fn request(&self) -> Request {
-        self.request_to(self.source())
+        let mut request = self.request_to(self.source());
+        for member in &self.source().0.members {
+            request.members.push(self.request_to(member));
+        }
+        request
     }
 
     fn client(&self, source: &DataSource) -> Option<&ReadYourWrites> {
