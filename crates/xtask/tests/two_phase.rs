@@ -115,10 +115,15 @@ impl Scene {
             fate == Fate::KilledWhileSending && trigger == Trigger::request("COMMIT");
         // The decision's row travels while the branch is prepared, so a fence can overtake it.
         let is_overtaken = trigger == Trigger::request(".member");
-        relay.reset();
+        self.relays.iter().flatten().for_each(Relay::reset);
         relay.inject(trigger, Fault::Stall);
+        if let (Side::Member, Some(home)) = (side, &self.relays[0]) {
+            // A barrier: at a member's steps the row is inserted before the process is stopped.
+            home.inject(Trigger::answer_to(".member"), Fault::Delay(Duration::ZERO));
+        }
         teller.order(id).unwrap();
-        eventually(&what, async || relay.fired()).await;
+        let awaited = self.relays[..=side as usize].iter().flatten();
+        eventually(&what, async || awaited.clone().all(Relay::fired)).await;
         if is_overtaken {
             eventually(&what, async || !self.sites[1].prepared().await.is_empty()).await;
         }
