@@ -9,7 +9,7 @@ use txscope_core::{DataSource, Error, ErrorKind};
 
 use crate::ids::AttemptId;
 use crate::stopwatch::Stopwatch;
-use crate::store::{Catalog, Tables, Verdict, silence, sweep_if_due};
+use crate::store::{Catalog, Tables, Verdict, bounded, sweep_if_due};
 
 /// How long the row of a commit is kept, unless a coordinator is told otherwise.
 pub(crate) const RETENTION: Duration = Duration::from_secs(600);
@@ -40,8 +40,7 @@ pub(crate) async fn in_time<T>(
     source: &DataSource,
     commit: impl Future<Output = Result<T, Failure>>,
 ) -> Result<T, Failure> {
-    let limit = Internals(source).commit_timeout();
-    Internals(source).within(limit, commit).await.unwrap_or_else(|| Err(silence(source, limit)))
+    bounded(source, Internals(source).commit_timeout(), commit).await
 }
 
 pub(crate) fn is_in_doubt(failure: &Failure) -> bool {

@@ -124,16 +124,19 @@ impl Members {
 
     /// The member that a branch with this qualifier is on. One that has been renamed is known by its
     /// database.
-    pub(super) fn owner_of(&self, qualifier: &str) -> Option<&Member> {
+    fn owner_of(&self, qualifier: &str) -> Option<&Member> {
         let database = DatabaseId::parse(qualifier.split_once('.')?.0)?;
         let mut there = self.others.iter().filter(|member| member.catalog.id == database);
         there.clone().find(|member| member.qualifier == qualifier).or_else(|| there.next())
     }
 
-    /// The attempt of a branch that this home decides and `member` holds. MySQL lists the branches
-    /// of all databases on its server.
+    /// MySQL lists the branches of all databases on its server, and only some are `member`'s.
+    pub(super) fn holds(&self, member: &Member, id: &BranchId) -> bool {
+        self.owner_of(id.branch()).is_some_and(|owner| owner.name == member.name)
+    }
+
+    /// The attempt of a branch that this home decides and `member` holds.
     pub(super) fn attempt_on(&self, member: &Member, id: &BranchId) -> Option<AttemptId> {
-        self.owner_of(id.branch()).filter(|owner| owner.name == member.name)?;
-        AttemptId::of(id, self.home_id())
+        AttemptId::of(id, self.home_id()).filter(|_| self.holds(member, id))
     }
 }

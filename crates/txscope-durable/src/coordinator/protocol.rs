@@ -17,10 +17,7 @@ use super::members::{Member, Members};
 use crate::ids::AttemptId;
 use crate::resolve::{Attempt, commit_recorded, in_time, is_in_doubt};
 use crate::stopwatch::Stopwatch;
-use crate::store::{ABORTED_FOR, silence};
-
-/// How many dead connections are stepped over for a home that only has the decision to keep.
-const MAX_STALE: usize = 3;
+use crate::store::{ABORTED_FOR, MAX_STALE, bounded};
 
 /// Whose COMMIT decides.
 #[derive(Clone, Copy, Debug, Default)]
@@ -205,10 +202,9 @@ impl Share {
 
     /// Follows the decision. One that is still open at a commit has only read.
     async fn end(&mut self, member: &Member, how: Resolution) -> Result<(), Failure> {
-        let (inside, progress) = (Internals(&member.source), std::mem::take(&mut self.progress));
-        let limit = inside.cleanup_timeout();
-        let ended = inside.within(limit, self.end_here(progress, how)).await;
-        let ended = ended.unwrap_or_else(|| Err(silence(&member.source, limit)));
+        let (source, progress) = (&member.source, std::mem::take(&mut self.progress));
+        let limit = Internals(source).cleanup_timeout();
+        let ended = bounded(source, limit, self.end_here(progress, how)).await;
         match ended {
             Ok(()) => self.release(),
             // MariaDB lets nobody else finish a branch while its connection is open.
@@ -222,8 +218,8 @@ impl Share {
         else {
             return ended;
         };
-        let elsewhere = inside.within(limit, member.finish(id, how, Some(&self.request))).await;
-        if let Err(failure) = elsewhere.unwrap_or_else(|| Err(silence(&member.source, limit))) {
+        let elsewhere = member.finish(id, how, Some(&self.request));
+        if let Err(failure) = bounded(source, limit, elsewhere).await {
             let (member, error) = (&member.name, failure.error());
             tracing::warn!(target: "txscope", member, branch = %id, ?how, %error, "a branch is left to recovery");
         }

@@ -72,9 +72,8 @@ impl Members {
 
     /// Another home's branch is never touched. If it is this old, nobody may be left to finish it.
     fn orphan(&self, member: &Member, id: BranchId) -> Option<Unsettled> {
-        self.owner_of(id.branch()).filter(|owner| owner.name == member.name)?;
-        let attempt =
-            AttemptId::of_any_home(&id).filter(|it| it.age() > self.retention.max(RETENTION))?;
+        let attempt = AttemptId::of_any_home(&id)
+            .filter(|it| self.holds(member, &id) && it.age() > self.retention.max(RETENTION))?;
         let message = "another home decides it, and has not; start a coordinator on that home";
         Some(Unsettled::new(member, attempt, id, Error::new(ErrorKind::Config, message)))
     }

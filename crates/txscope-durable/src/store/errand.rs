@@ -11,8 +11,8 @@ use txscope_core::{DataSource, Error, ErrorKind, Isolation, TxDefinition};
 use super::dialect::Dialect;
 use super::query::{Query, Rows};
 
-/// How many dead connections an errand steps over.
-const MAX_STALE: u8 = 3;
+/// How many dead connections are stepped over for txscope's own work.
+pub(crate) const MAX_STALE: u8 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Access {
@@ -96,9 +96,8 @@ impl<'a> Errand<'a> {
     /// Ends it, and undoes what it has written.
     pub(crate) async fn leave(&mut self) {
         let Some(mut part) = self.part.take() else { return };
-        let (inside, limit) = (Internals(self.source), self.limit());
         if self.access == Access::Bare
-            || matches!(inside.within(limit, part.send(Command::Rollback)).await, Some(Ok(())))
+            || bounded(self.source, self.limit(), part.send(Command::Rollback)).await.is_ok()
         {
             part.release();
         }
@@ -168,7 +167,7 @@ impl<'a> Errand<'a> {
             }
             Ok(reply)
         };
-        Internals(source).within(limit, work).await.unwrap_or_else(|| Err(silence(source, limit)))
+        bounded(source, limit, work).await
     }
 
     async fn acquire(&mut self) -> Result<Part, Error> {
@@ -192,8 +191,14 @@ async fn commit_flushed(part: &mut Part) -> Result<(), Failure> {
     }
 }
 
-/// The failure of a call that was given up. Its connection must be closed.
-pub(crate) fn silence(source: &DataSource, limit: Duration) -> Failure {
-    let message = format!("`{}` did not answer in {limit:?}", source.name());
-    Failure::new(Error::new(ErrorKind::Timeout, message), Damage::Connection)
+/// Gives up a call after `limit`. Its connection must then be closed.
+pub(crate) async fn bounded<T>(
+    source: &DataSource,
+    limit: Duration,
+    call: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
+    Internals(source).within(limit, call).await.unwrap_or_else(|| {
+        let message = format!("`{}` did not answer in {limit:?}", source.name());
+        Err(Failure::new(Error::new(ErrorKind::Timeout, message), Damage::Connection))
+    })
 }

@@ -12,7 +12,7 @@ mod tables;
 
 pub(crate) use self::catalog::Catalog;
 pub(crate) use self::dialect::Dialect;
-pub(crate) use self::errand::{Access, Errand, Priority, silence};
+pub(crate) use self::errand::{Access, Errand, MAX_STALE, Priority, bounded};
 pub(crate) use self::expiry::sweep_if_due;
 pub(crate) use self::outcomes::{ABORTED_FOR, Decision, Stage, Verdict};
 pub(crate) use self::query::{InScope, Query, bytes, seconds, text};
