@@ -7,13 +7,18 @@ mod messages;
 #[allow(dead_code)]
 #[path = "../../crates/txscope-postgres/src/wire/protocol.rs"]
 mod protocol;
-#[path = "../../crates/txscope-postgres/src/wire/unnamed.rs"]
-mod unnamed;
+#[path = "../../crates/txscope-postgres/src/wire/pooled.rs"]
+mod pooled;
+#[path = "../../crates/txscope-postgres/src/wire/repeats.rs"]
+mod repeats;
+#[path = "../../crates/txscope-postgres/src/wire/answer.rs"]
+mod answer;
 
 use bytes::{BufMut, BytesMut};
 use txscope_url::Pooler;
 
-use self::protocol::{Protocol, Watch};
+use self::protocol::{FollowUp, Protocol, Watch};
+use self::repeats::Repeats;
 
 const STARTUP: [u8; 8] = [0, 0, 0, 8, 0, 3, 0, 0];
 const WATCHES: [Watch; 4] = [Watch::Off, Watch::Replies, Watch::Everything, Watch::Autocommit];
@@ -51,8 +56,12 @@ fn replay(mut steps: &[u8], pooler: Pooler, piece: usize) -> [Direction; 2] {
                 received.input.put_slice(piece);
                 protocol.receive(&mut received.input, &mut received.output);
             }),
-            4 if action & 0x40 != 0 => protocol.follow_up = Some("SHOW role".to_owned()),
-            4 => protocol.defer("BEGIN".to_owned()),
+            4 if action & 0x40 != 0 => protocol.follow_up = Some(FollowUp::Query("SHOW".into())),
+            4 => protocol.defer_begin("BEGIN".to_owned()),
+            5 if action & 0x40 != 0 => {
+                protocol.repeats.get_or_insert_with(Repeats::default).push([(1, Some(body))].into_iter());
+            }
+            5 if action & 0x20 != 0 => protocol.keep_statements(),
             5 => protocol.defer_savepoint("SAVEPOINT a".to_owned()),
             6 if action & 0x40 != 0 => protocol.lent = Some(<_>::default()),
             6 => protocol.watch = WATCHES[body.len() % WATCHES.len()],

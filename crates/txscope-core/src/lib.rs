@@ -21,6 +21,7 @@ pub mod driver {
     mod contract;
     mod durable;
     mod failure;
+    mod pipeline;
     mod position;
     mod request;
     mod runtime;
@@ -30,6 +31,8 @@ pub mod driver {
     pub use self::contract::{Cancel, Description, Driver, SavepointName, Statement};
     pub use self::durable::{BranchId, Finish, OwnSql, Resolution, TwoPhase, Value};
     pub use self::failure::{Damage, Failure};
+    #[doc(hidden)]
+    pub use self::pipeline::{Pipelined, Readiness};
     pub use self::position::Position;
     pub use self::request::{Holder, HolderId, Mode, Options, Request};
     pub use self::runtime::Runtime;

@@ -18,5 +18,6 @@ pub async fn run(
     rows: Arc<dyn Sink<Row>>,
 ) -> Result<u64, Error> {
     let read = |conn: &Conn, _| conn.affected_rows();
-    db.0.submit(Sql { text, params: Some(values.into()), read, sink: Some(rows) }, |_| {}).await
+    let sql = Sql { sink: Some(rows), ..Sql::new(text, Some(values.into()), read) };
+    db.0.submit(sql, |_| {}).await
 }

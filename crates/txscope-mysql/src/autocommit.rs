@@ -2,7 +2,8 @@
 //!
 //! Left off, it saves the next transaction its START TRANSACTION, but costs the next statement
 //! outside one a round trip to turn it on. So it is a bet that a transaction comes next, and each
-//! lost bet doubles the run of transactions that the next one waits for.
+//! lost bet doubles the run of transactions that the next one waits for. The pool keeps the two
+//! kinds of use on different connections, so bets are lost only where it has none to spare.
 
 #[derive(Debug)]
 pub(crate) struct Bet {

@@ -73,6 +73,12 @@ impl Connector for MySqlConnector {
         Ok(link.settle().await?)
     }
 
+    /// One keeps `autocommit` off for transactions and another on for statements, and neither
+    /// spends a round trip on switching.
+    fn prefers_same_use(link: &MySqlConnection) -> bool {
+        !link.is_changed()
+    }
+
     fn needs_reset(link: &MySqlConnection) -> bool {
         link.is_changed() && link.policy.resets()
     }
@@ -102,9 +108,9 @@ impl Connector for MySqlConnector {
         link.is_clean()
     }
 
-    fn native(link: &mut MySqlConnection) -> &mut Conn {
+    fn native(link: &mut MySqlConnection) -> Option<&mut Conn> {
         link.cache.expose();
-        &mut link.channel.conn
+        Some(&mut link.channel.conn)
     }
 
     async fn replayed(link: &mut MySqlConnection) -> Option<Position> {

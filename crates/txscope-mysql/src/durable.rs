@@ -39,7 +39,7 @@ impl OwnSql for Durable<'_> {
         parameters: &[Value],
     ) -> Result<Vec<Vec<Value>>, Failure> {
         let params = Some(Params::from(Vec::from_iter(parameters.iter().map(parameter))));
-        let mut query = Sql { text: sql.to_owned(), params, read: |_, rows| rows, sink: None };
+        let mut query = Sql::new(sql.to_owned(), params, |_, rows| rows);
         Ok(query.perform(self.0, mode).await?.into_iter().flatten().map(values).collect())
     }
 

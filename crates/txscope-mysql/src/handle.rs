@@ -11,6 +11,7 @@ use txscope_pool::{Assemble, OwnPool, Pools};
 use crate::Connection;
 use crate::connector::MySqlConnector;
 use crate::driver::MySqlDriver;
+use crate::many;
 use crate::row::MappedRow;
 use crate::statement::Sql;
 
@@ -70,6 +71,27 @@ impl MySql {
     /// ```
     pub async fn execute(&self, sql: &str, params: impl Into<Params>) -> Result<u64, Error> {
         self.send(sql, Some(params.into()), |conn, _| conn.affected_rows()).await
+    }
+
+    /// Runs a statement once for each of `rows`, all or nothing, and returns how many rows they
+    /// matched. It is a `Nested` scope: a savepoint in a transaction, and outside one a transaction.
+    ///
+    /// `rows` is read as it is sent. MariaDB takes up to 10,000 rows or about 1 MiB in a round trip.
+    /// MySQL takes 512 for a plain `INSERT INTO .. VALUES (?, ..)`, and for any other statement one.
+    ///
+    /// ```no_run
+    /// # async fn example(db: txscope_mysql::MySql) -> Result<(), txscope_core::BoxError> {
+    /// let members = [(1, "Ada"), (2, "Grace")];
+    /// db.execute_many("INSERT INTO member (id, name) VALUES (?, ?)", members).await?;
+    /// # Ok(()) }
+    /// ```
+    #[track_caller]
+    pub fn execute_many(
+        &self,
+        sql: &str,
+        rows: impl IntoIterator<Item: Into<Params>>,
+    ) -> impl Future<Output = Result<u64, Error>> {
+        self.0.atomically(many::execute(&self.0, sql, rows.into_iter().fuse().map(Into::into)))
     }
 
     /// Runs an INSERT, and returns the first `AUTO_INCREMENT` value that it made.
@@ -196,7 +218,7 @@ impl MySql {
         params: Option<Params>,
         read: fn(&Conn, Vec<Row>) -> A,
     ) -> impl Future<Output = Result<A, Error>> {
-        self.0.submit(Sql { text: text.to_owned(), params, read, sink: None }, |_| {})
+        self.0.submit(Sql::new(text.to_owned(), params, read), |_| {})
     }
 }
 

@@ -16,6 +16,7 @@ mod gtid;
 mod handle;
 mod kill;
 mod loan;
+mod many;
 mod native;
 mod row;
 mod statement;

@@ -26,6 +26,8 @@ pub(crate) struct Sql<A> {
     pub(crate) text: String,
     /// `None` for a script, which is sent as text.
     pub(crate) params: Option<Params>,
+    /// Further sets of parameters, for MariaDB's bulk command.
+    pub(crate) further: Vec<Vec<Value>>,
     /// What to keep of the server's answer.
     pub(crate) read: fn(&Conn, Vec<Row>) -> A,
     /// Takes the rows, in place of `read`.
@@ -35,6 +37,14 @@ pub(crate) struct Sql<A> {
 type Bound = (mysql_async::Statement, Vec<Value>);
 
 impl<A> Sql<A> {
+    pub(crate) fn new(
+        text: String,
+        params: Option<Params>,
+        read: fn(&Conn, Vec<Row>) -> A,
+    ) -> Self {
+        Self { text, params, further: Vec::new(), read, sink: None }
+    }
+
     /// Prepares the statement and checks its parameters, since mysql_async would close the
     /// connection over a wrong count or size. `None` means that it goes as text.
     async fn bind(
@@ -67,7 +77,7 @@ impl<A> Sql<A> {
 
     /// Returns the rows of the first result.
     async fn send(
-        &self,
+        &mut self,
         channel: &mut Channel,
         bound: Option<Bound>,
         progress: &mut Progress,
@@ -79,12 +89,20 @@ impl<A> Sql<A> {
             Some(sink) => sink.put(row),
             None => rows.push(row),
         };
-        if let Some((prepared, values)) = bound {
-            channel.conn.exec_iter(prepared, values).await?;
-            channel.read::<BinaryProtocol>(progress, keep).await?;
-        } else {
-            channel.conn.query_iter(&*self.text).await?;
-            channel.read::<TextProtocol>(progress, keep).await?;
+        match bound {
+            Some((prepared, values)) if self.further.is_empty() => {
+                channel.conn.exec_iter(prepared, values).await?;
+                channel.read::<BinaryProtocol>(progress, keep).await?;
+            }
+            Some((prepared, values)) => {
+                let sets = [values].into_iter().chain(std::mem::take(&mut self.further));
+                channel.conn.exec_batch(prepared, sets).await?;
+                progress.end = channel.observe();
+            }
+            None => {
+                channel.conn.query_iter(&*self.text).await?;
+                channel.read::<TextProtocol>(progress, keep).await?;
+            }
         }
         Ok(rows)
     }

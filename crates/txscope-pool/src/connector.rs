@@ -57,8 +57,14 @@ pub trait Connector: Sized + Send + Sync + 'static {
         async { Ok(()) }
     }
 
-    /// The native connection.
-    fn native(connection: &mut Self::Connection) -> &mut Self::Native;
+    /// Whether it is better kept for the kind of use that it last had, in a transaction or outside
+    /// one, while another connection can have the other kind.
+    fn prefers_same_use(_connection: &Self::Connection) -> bool {
+        false
+    }
+
+    /// The native connection, unless a statement has a share in it.
+    fn native(connection: &mut Self::Connection) -> Option<&mut Self::Native>;
 
     /// How far a replica has applied its primary's log, if that can be known.
     fn replayed(

@@ -16,6 +16,7 @@ mod plan;
 mod pool;
 mod routing;
 mod sessions;
+mod stock;
 mod unpooled;
 
 pub use builder::{Builder, Limits, Setup};

@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use deadpool::managed::{self, Metrics, RecycleError, RecycleResult};
 use tokio::runtime::{self, Handle, RuntimeFlavor};
-use txscope_core::driver::Position;
+use txscope_core::driver::{Mode, Position};
 use txscope_core::{Error, ErrorKind};
 use txscope_url::{HostOrder, Target};
 
@@ -46,6 +45,9 @@ pub(crate) struct Entry<C: Connector> {
     bound_to: Option<runtime::Id>,
     expires: Option<Instant>,
     last_used: Instant,
+    /// The kind of its last use, and how often that has changed.
+    pub(crate) used_for: Option<Mode>,
+    pub(crate) switches: u32,
     losses: u64,
 }
 
@@ -152,6 +154,8 @@ impl<C: Connector> Manager<C> {
                 bound_to: (!is_threaded(runtime)).then(|| runtime.id()),
                 expires: self.plan.tuning.max_lifetime.and_then(|it| now.checked_add(lifetime(it))),
                 last_used: now,
+                used_for: None,
+                switches: 0,
                 losses: self.losses.load(Relaxed),
             });
         }
@@ -195,6 +199,23 @@ impl<C: Connector> Manager<C> {
         })
     }
 
+    /// Whether an idle connection is fit for use. Its server is asked if there is cause for doubt.
+    pub(crate) async fn recycle(&self, entry: &mut Entry<C>) -> bool {
+        let (now, losses) = (Instant::now(), self.losses.load(Relaxed));
+        let current = || Handle::try_current().ok().map(|runtime| runtime.id());
+        let is_foreign = entry.bound_to.is_some() && entry.bound_to != current();
+        if is_foreign {
+            self.is_shared.store(true, Relaxed);
+        }
+        let idle = now.saturating_duration_since(entry.last_used);
+        let is_trusted = std::mem::replace(&mut entry.losses, losses) == losses
+            && idle < self.plan.tuning.health_check_after
+            && !C::needs_reset(&entry.connection);
+        !is_foreign
+            && entry.is_fresh(now, self.plan.tuning.idle_timeout)
+            && (is_trusted || Box::pin(self.is_healthy(entry)).await)
+    }
+
     /// Asks the server, after restoring a session that a borrower has changed.
     async fn is_healthy(&self, entry: &mut Entry<C>) -> bool {
         let (connection, background) = (&mut entry.connection, self.plan.limits.background);
@@ -232,7 +253,9 @@ async fn set_up<C: Connector>(
     plan: &Plan<C>,
 ) -> Result<Profile, Error> {
     for hook in &plan.after_connect {
-        hook(C::native(connection)).await.map_err(|error| {
+        let in_use = || Error::new(ErrorKind::Busy, "the connection is still in use");
+        let running = hook(C::native(connection).ok_or_else(in_use)?);
+        running.await.map_err(|error| {
             let message =
                 format!("the after-connect hook failed: {}", txscope_dialect::with_causes(&*error));
             Error::new(ErrorKind::Connection, message).with_source(error)
@@ -249,38 +272,14 @@ async fn set_up<C: Connector>(
     Ok(profile)
 }
 
-impl<C: Connector> managed::Manager for Manager<C> {
-    /// Boxed, since every acquisition moves it many times.
-    type Type = Box<Entry<C>>;
-    type Error = Error;
-
-    async fn create(&self) -> Result<Box<Entry<C>>, Error> {
-        // Boxed, to keep this rare path out of the size of every acquisition.
-        Box::pin(self.open_best()).await.map(Box::new)
-    }
-
-    async fn recycle(&self, entry: &mut Box<Entry<C>>, _: &Metrics) -> RecycleResult<Error> {
-        let (now, losses) = (Instant::now(), self.losses.load(Relaxed));
-        let current = || Handle::try_current().ok().map(|runtime| runtime.id());
-        let is_foreign = entry.bound_to.is_some() && entry.bound_to != current();
-        if is_foreign {
-            self.is_shared.store(true, Relaxed);
-        }
-        let idle = now.saturating_duration_since(entry.last_used);
-        let is_trusted = entry.losses == losses
-            && idle < self.plan.tuning.health_check_after
-            && !C::needs_reset(&entry.connection);
-        let is_usable = !is_foreign
-            && entry.is_fresh(now, self.plan.tuning.idle_timeout)
-            && (is_trusted || Box::pin(self.is_healthy(entry)).await);
-        entry.losses = losses;
-        if is_usable { Ok(()) } else { Err(RecycleError::message("not fit for use")) }
-    }
-}
-
 impl<C: Connector> Entry<C> {
     pub(crate) fn touch(&mut self) {
         self.last_used = Instant::now();
+    }
+
+    /// Whether this kind of use costs it nothing extra.
+    pub(crate) fn suits(&self, mode: Mode) -> bool {
+        self.used_for == Some(mode) || !C::prefers_same_use(&self.connection)
     }
 
     pub(crate) fn is_fresh(&self, now: Instant, idle_timeout: Option<Duration>) -> bool {

@@ -68,12 +68,12 @@ impl<C: Assemble> Setup for OwnPool<C> {
         tuning.check(&limits)?;
         let plan = Arc::new(Plan { after_connect, tuning, limits });
         let connector = |url: &String| C::new(url, login.clone(), &plan.limits);
-        let primary = Pool::primary(connector(&url)?, &plan)?;
+        let primary = Pool::primary(connector(&url)?, &plan);
         let replicas = replicas.iter().zip(1..).map(|(url, number)| {
             let named = |error: Error| {
                 Error::new(error.kind(), format!("cannot use replica {number}")).caused_by(error)
             };
-            Pool::replica(connector(url).map_err(named)?, &plan)
+            connector(url).map_err(named).map(|connector| Pool::replica(connector, &plan))
         });
         let replicas = replicas.collect::<Result<_, _>>()?;
         C::driver(Pools::new(primary, replicas, replica_fallback, plan.limits.background))

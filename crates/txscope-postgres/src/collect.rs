@@ -4,16 +4,32 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures::TryStreamExt;
-use tokio_postgres::{Error, Row, RowStream};
+use tokio_postgres::{Client, Error, Row, RowStream, Statement};
 use txscope_dialect::rows::Sink;
+
+use crate::params::Encoded;
+
+/// The outer error is from before the statement started.
+pub(crate) type Reply<T> = Result<Result<T, Error>, Error>;
 
 pub(crate) trait Collect: Send + Sync + 'static {
     type Answer: Send + 'static;
 
     fn collect(&self, rows: RowStream) -> impl Future<Output = Result<Self::Answer, Error>> + Send;
+
+    /// Runs a statement. The first poll hands it to the connection.
+    fn run(
+        &self,
+        client: &Client,
+        statement: &Statement,
+        parameters: &[Encoded],
+    ) -> impl Future<Output = Reply<Self::Answer>> + Send {
+        async move { Ok(self.collect(client.query_raw(statement, parameters).await?).await) }
+    }
 }
 
 /// How many rows the statement changed.
+#[derive(Clone, Copy)]
 pub(crate) struct Count;
 
 impl Collect for Count {
@@ -24,6 +40,7 @@ impl Collect for Count {
     }
 }
 
+#[derive(Clone, Copy)]
 pub(crate) struct AllRows;
 
 impl Collect for AllRows {

@@ -7,7 +7,7 @@ use tokio_postgres::{Client, Config};
 use txscope_core::driver::{Description, Position};
 use txscope_core::{BoxError, Error, Isolation};
 use txscope_dialect::Dialect;
-use txscope_dialect::postgres::{SchemaVersion, questions};
+use txscope_dialect::postgres::{SchemaVersion, SessionState, questions};
 use txscope_pool::{Connector, Hosts, Limits, Login, Profile, bad_url, cannot_connect};
 use txscope_tls::Transport;
 use txscope_url::{Address, ChannelBinding, PostgresUrl};
@@ -104,7 +104,11 @@ impl PostgresConnector {
             transport,
             background: self.limits.background,
         });
-        Ok(OwnConnection::new((client, wire), canceller, &self.schema, &self.limits))
+        let mut connection = OwnConnection::new((client, wire), canceller, &self.limits);
+        if self.limits.statement_cache > 0 && connection.can_keep_statements().await {
+            connection.state = SessionState::new(Some(self.schema.clone()));
+        }
+        Ok(connection)
     }
 }
 
@@ -160,8 +164,8 @@ impl Connector for PostgresConnector {
         Ok(connection.settle().await?)
     }
 
-    fn native(connection: &mut OwnConnection) -> &mut Client {
-        &mut connection.client
+    fn native(connection: &mut OwnConnection) -> Option<&mut Client> {
+        Arc::get_mut(&mut connection.client)
     }
 
     async fn replayed(connection: &mut OwnConnection) -> Option<Position> {

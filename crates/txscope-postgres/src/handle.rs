@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 
+use futures::future::BoxFuture;
 use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row, Socket};
@@ -10,16 +11,20 @@ use txscope_core::{BoxError, DataSource, Error, ErrorKind};
 use txscope_dialect::rows;
 use txscope_pool::{Assemble, Limits, OwnPool, Pools, Setup};
 
-use crate::collect::{AllRows, Count};
+use crate::collect::{AllRows, Collect, Count};
 use crate::connector::PostgresConnector;
 use crate::driver::{PostgresDriver, Supply};
+use crate::many;
 use crate::notifications::Notifications;
+use crate::params::{ParamSet, Parameters};
+use crate::pipelined::PipelinedQuery;
 use crate::statement::{PreparedQuery, SimpleQuery};
 use crate::users_pool::UsersPool;
 
 /// A PostgreSQL database. Cheap to clone.
 ///
 /// Statements run in the current transaction of this data source, and autocommit if there is none.
+/// Those that a transaction awaits together, as with `try_join!`, are sent together and in order.
 /// Dropping one half-way stops it on the server, and loses the work since the nearest savepoint, or
 /// the whole transaction if it cannot be stopped for certain. The methods that open scopes are
 /// [`DataSource`]'s.
@@ -96,7 +101,27 @@ impl Postgres {
     /// # Ok(()) }
     /// ```
     pub async fn execute(&self, sql: &str, params: &[&(dyn ToSql + Sync)]) -> Result<u64, Error> {
-        self.0.submit(PreparedQuery::new(sql, Count), |query| query.bind(params)).await
+        self.send(sql, params, Count).await
+    }
+
+    /// Runs a statement once for each of `rows`, all or nothing, and returns how many rows they
+    /// changed. It is a `Nested` scope: a savepoint in a transaction, and outside one a transaction.
+    ///
+    /// `rows` is read as it is sent, up to 10,000 rows or about 1 MiB to a round trip.
+    ///
+    /// ```no_run
+    /// # async fn example(db: txscope_postgres::Postgres) -> Result<(), txscope_core::BoxError> {
+    /// let members = [(1_i64, "Ada"), (2, "Grace")];
+    /// db.execute_many("INSERT INTO member (id, name) VALUES ($1, $2)", members).await?;
+    /// # Ok(()) }
+    /// ```
+    #[track_caller]
+    pub fn execute_many(
+        &self,
+        sql: &str,
+        rows: impl IntoIterator<Item: ParamSet, IntoIter: Send>,
+    ) -> impl Future<Output = Result<u64, Error>> {
+        self.0.atomically(many::execute(&self.0, sql, rows.into_iter().fuse()))
     }
 
     /// Runs a statement, and returns all its rows.
@@ -113,7 +138,7 @@ impl Postgres {
         sql: &str,
         params: &[&(dyn ToSql + Sync)],
     ) -> Result<Vec<Row>, Error> {
-        self.0.submit(PreparedQuery::new(sql, AllRows), |query| query.bind(params)).await
+        self.send(sql, params, AllRows).await
     }
 
     /// Runs a statement, and returns what `read` makes of each row. Any error of `read` becomes an
@@ -215,7 +240,7 @@ impl Postgres {
             let message = "a pool that you bring hides its settings; take a connection from it";
             return Err(Error::new(ErrorKind::Unsupported, message));
         };
-        Ok(pools.dedicated().await?.into_client().await)
+        Ok(pools.dedicated().await?.into_client().await?)
     }
 
     /// Listens to `channels` on a connection of its own, outside the pool and any transaction.
@@ -243,6 +268,22 @@ impl Postgres {
     ) -> Result<Notifications, Error> {
         let started = Notifications::start(self.0.driver(), channels.into_iter())?;
         started.await
+    }
+
+    fn send<'a, A: Collect + Copy>(
+        &'a self,
+        sql: &str,
+        params: Parameters<'a>,
+        collect: A,
+    ) -> BoxFuture<'a, Result<A::Answer, Error>> {
+        match self.0.driver().0 {
+            Supply::Own(_) => {
+                self.0.pipeline(PipelinedQuery::new(sql, collect), |it| it.query.bind(params))
+            }
+            Supply::Adopted(_) => {
+                self.0.submit(PreparedQuery::new(sql, collect), |query| query.bind(params))
+            }
+        }
     }
 }
 

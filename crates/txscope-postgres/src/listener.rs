@@ -135,25 +135,25 @@ impl Listener {
         if !is_direct {
             self.test_pooler(&mut connection).await?;
         }
-        self.send(&mut connection, &self.commands).await?;
+        self.send(&connection, &self.commands).await?;
         Ok(Subscription { connection, role: profile.role, wire })
     }
 
     /// A pooler in transaction mode accepts LISTEN and delivers nothing, and does not say its mode.
     async fn test_pooler(&self, connection: &mut Connection) -> Result<(), Error> {
         let channel = &self.inbox.test_channel;
-        let (mut other, _) = self.deaf.open().await?;
+        let (other, _) = self.deaf.open().await?;
         let _closing = scopeguard::guard(other.wire.clone(), |wire| wire.close());
         self.send(connection, &format!("LISTEN {channel}")).await?;
         let arrival = self.inbox.test_arrived.notified();
-        self.send(&mut other, &format!("NOTIFY {channel}")).await?;
+        self.send(&other, &format!("NOTIFY {channel}")).await?;
         let arrived = self.background.within(self.listening.connect_timeout(), arrival).await;
         self.send(connection, &format!("UNLISTEN {channel}")).await?;
         arrived.ok_or_else(|| behind_pooler("a test notification did not come through a pooler"))
     }
 
-    async fn send(&self, connection: &mut Connection, sql: &str) -> Result<(), Error> {
-        let sent = PostgresConnector::native(connection).batch_execute(sql);
+    async fn send(&self, connection: &Connection, sql: &str) -> Result<(), Error> {
+        let sent = connection.client.batch_execute(sql);
         self.in_time(async { Ok(sent.await.map_err(|it| classify(it, Writes::Refused))?) }).await
     }
 

@@ -69,7 +69,7 @@ impl PostgresLoan {
         }
     }
 
-    fn note(&mut self, study: Study) {
+    pub(crate) fn note(&mut self, study: Study) {
         if study.reading.residue > Residue::None {
             self.policy.note_change();
         }

@@ -40,9 +40,19 @@ impl Origin {
         }
     }
 
+    /// Whether each transaction may get another of the server's sessions.
+    pub(crate) fn is_pooled(&self) -> bool {
+        matches!(self, Self::Own(own) if own.wire.protocol().is_pooled())
+    }
+
     /// Whether the server has reported a change of context since this was last asked.
     pub(crate) fn take_shift(&self) -> bool {
         matches!(self, Self::Own(own) if std::mem::take(&mut own.wire.protocol().has_shifted))
+    }
+
+    /// Fails if the wire has shown that the user's SQL ended the transaction.
+    pub(crate) fn check_not_ended(&self) -> Result<(), Failure> {
+        if let Self::Own(own) = self { own.check_not_ended() } else { Ok(()) }
     }
 
     /// Asks for the session's context, unless it is known.
@@ -56,27 +66,44 @@ impl Origin {
         }
     }
 
+    /// Empties the caches if they are of no more use, and returns whether it has.
+    fn renew(&mut self) -> bool {
+        let is_outdated = self.state().take_outdated();
+        if is_outdated {
+            self.client().clear_type_cache();
+            if let Self::Own(own) = self {
+                own.statements.clear();
+            }
+        }
+        is_outdated
+    }
+
+    /// Finds `sql` in the cache of one of the driver's own connections.
+    pub(crate) fn cached(&mut self, sql: &str, types: &[Type]) -> Option<Prepared> {
+        matches!(self, Self::Own(_)).then(|| self.renew());
+        let Self::Own(own) = self else { return None };
+        let key = with_types(own.state.cache_key(sql), types);
+        Some(Prepared { statement: own.statements.get(&*key)?.clone(), was_cached: true })
+    }
+
     /// Prepares `sql` through the cache.
     pub(crate) async fn prepare(
         &mut self,
         sql: &str,
         types: &[Type],
     ) -> Result<Prepared, tokio_postgres::Error> {
-        let (is_outdated, key) = (self.state().take_outdated(), self.state().cache_key(sql));
-        if is_outdated {
-            self.client().clear_type_cache();
+        let is_outdated = self.renew();
+        if let Some(cached) = self.cached(sql, types) {
+            return Ok(cached);
         }
+        let key = self.state().cache_key(sql);
         match self {
             Self::Own(own) => {
-                if is_outdated {
-                    own.statements.clear();
-                }
-                let key = with_types(key, types);
-                if let Some(statement) = own.statements.get(&*key).cloned() {
-                    return Ok(Prepared { statement, was_cached: true });
-                }
-                let statement = Box::pin(own.client.prepare_typed(sql, types)).await?;
-                own.statements.insert(key.into_owned(), statement.clone());
+                let is_pooled = own.wire.protocol().is_pooled();
+                let text =
+                    if is_pooled { own.state.shared_text(sql).into() } else { Cow::from(sql) };
+                let statement = Box::pin(own.client.prepare_typed(&text, types)).await?;
+                own.statements.insert(with_types(key, types).into_owned(), statement.clone());
                 Ok(Prepared { statement, was_cached: false })
             }
             // The pool's own cache, so that its owner can empty it. It has no bound of its own.

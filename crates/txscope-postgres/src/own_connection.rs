@@ -8,7 +8,7 @@ use tokio_postgres::{Client, Statement};
 use txscope_core::driver::{Cancel, Damage, Failure, Mode, Runtime};
 use txscope_core::{Error, ErrorKind};
 use txscope_dialect::postgres::{
-    self, Restoration, SchemaVersion, SessionState, Study, Survey, sqlstate,
+    self, Restoration, SessionState, Study, Survey, questions, sqlstate,
 };
 use txscope_dialect::{Writes, connection_lost, left_open, transaction_ended};
 use txscope_pool::Limits;
@@ -16,7 +16,7 @@ use txscope_pool::background::Background;
 
 use crate::ask::{self, ask_all};
 use crate::errors::classify;
-use crate::wire::{Ended, Status, Watch, Wire};
+use crate::wire::{Ended, FollowUp, Status, Watch, Wire};
 
 /// How often a wait for native statements looks for a row stream that blocks them.
 const STREAM_CHECK: Duration = Duration::from_millis(10);
@@ -31,7 +31,8 @@ const POOLER_REMEDY: &str = "a pooler has given this client another of the serve
 pub struct OwnConnection {
     /// First, so that it sees the wire before the client's own farewell.
     _hang_up: HangUp,
-    pub(crate) client: Client,
+    /// Shared with the statements that are in flight.
+    pub(crate) client: Arc<Client>,
     pub(crate) wire: Wire,
     pub(crate) state: SessionState,
     pub(crate) statements: LruCache<String, Statement>,
@@ -47,23 +48,33 @@ impl OwnConnection {
     pub(crate) fn new(
         (client, wire): (Client, Wire),
         canceller: Arc<dyn Cancel>,
-        schema: &SchemaVersion,
         limits: &Limits,
     ) -> Self {
-        // Through a pooler the server cannot tell that a statement's columns have changed.
-        let caches = limits.statement_cache > 0 && !wire.protocol().is_pooled();
         wire.protocol().overheard = limits.sessions.resets().then(Vec::new);
         Self {
             _hang_up: HangUp(wire.clone()),
-            client,
+            client: Arc::new(client),
             wire,
-            state: SessionState::new(caches.then(|| schema.clone())),
+            state: SessionState::new(None),
             statements: LruCache::new(limits.statement_cache),
             canceller,
             writes: Writes::Refused,
             has_stream: false,
             background: limits.background,
         }
+    }
+
+    /// Whether a prepared statement outlives its transaction. A pooler is asked.
+    pub(crate) async fn can_keep_statements(&self) -> bool {
+        if !self.wire.protocol().is_pooled() {
+            return true;
+        }
+        self.wire.protocol().follow_up = Some(FollowUp::ByName(questions::KEEPS_STATEMENTS));
+        let _ = self.client.batch_execute("").await;
+        self.wire.settled().await;
+        let mut protocol = self.wire.protocol();
+        let keeps = protocol.answer.take().is_some_and(|it| it.is_ok_and(|it| it == ["t"]));
+        keeps.then(|| protocol.keep_statements()).is_some()
     }
 
     /// Takes the session as the after-connect hooks have left it for the one to keep.
@@ -91,9 +102,9 @@ impl OwnConnection {
     }
 
     /// Gives up everything but the client, which keeps the connection open.
-    pub(crate) async fn into_client(self) -> Client {
+    pub(crate) async fn into_client(self) -> Result<Client, Failure> {
         self.wire.settled().await;
-        self.client
+        Arc::into_inner(self.client).ok_or_else(busy)
     }
 
     /// The user has had the client, and what they did is not yet known.
@@ -109,7 +120,7 @@ impl OwnConnection {
         let mut protocol = self.wire.protocol();
         (protocol.confirmed, protocol.deferred_failed, protocol.has_executed) = Default::default();
         protocol.watch = Watch::Replies;
-        protocol.defer(sql);
+        protocol.defer_begin(sql);
     }
 
     /// Runs `call` with `sql` behind its request, and returns what each gave.
@@ -118,7 +129,7 @@ impl OwnConnection {
         call: impl Future<Output = T>,
         sql: &str,
     ) -> (T, Result<Vec<String>, Failure>) {
-        self.wire.protocol().follow_up = Some(sql.to_owned());
+        self.wire.protocol().follow_up = Some(FollowUp::Query(sql.to_owned()));
         let output = call.await;
         let is_unsent = self.wire.protocol().follow_up.take().is_some();
         if is_unsent {

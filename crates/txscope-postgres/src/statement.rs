@@ -5,41 +5,56 @@ use std::sync::Arc;
 use tokio_postgres::Client;
 use tokio_postgres::types::Type;
 use txscope_core::driver::{Cancel, Damage, Failure, Mode};
-use txscope_dialect::postgres::{Outdated, Study, questions, study, study_in_any_syntax};
+use txscope_dialect::postgres::{
+    Outdated, Study, is_plain_read, questions, study, study_in_any_syntax,
+};
 use txscope_dialect::{Effect, Writes, client_error, left_open};
 
 use crate::ask::ask;
-use crate::collect::Collect;
+use crate::collect::{Collect, Reply};
 use crate::errors::{classify, was_not_sent};
 use crate::loan::{Followed, PostgresLoan};
 use crate::origin::{Origin, Prepared};
-use crate::params::{Encoded, Parameters, encode};
+use crate::params::{Encoded, Encoder, Parameters};
 use crate::wire::{Status, Watch};
-
-type Native<T> = Result<T, tokio_postgres::Error>;
 
 /// A statement with parameters. They can be encoded only once the server has named their types,
 /// so it runs twice: to be prepared, and then, after [`bind`](Self::bind), for its answer.
 pub(crate) struct PreparedQuery<A> {
-    sql: String,
+    pub(crate) sql: String,
     /// The parameters' types, where they are not left to the server.
     pub(crate) types: Vec<Type>,
-    bound: Option<Bound>,
-    collect: A,
+    pub(crate) bound: Option<Bound>,
+    pub(crate) collect: A,
 }
 
-struct Bound {
-    study: Study,
-    prepared: Prepared,
-    parameters: Vec<Encoded>,
+pub(crate) struct Bound {
+    pub(crate) study: Study,
+    pub(crate) prepared: Prepared,
+    pub(crate) parameters: Vec<Encoded>,
     /// Names the connection on which it was prepared.
     connection: Arc<dyn Cancel>,
 }
 
+/// What it takes to explain a statement's failure.
+#[derive(Clone, Copy)]
+pub(crate) struct Sent {
+    pub(crate) study: Study,
+    was_cached: bool,
+    was_used: bool,
+}
+
 impl Bound {
-    /// The outer error is from before the statement started.
-    async fn run<A: Collect>(&self, client: &Client, how: &A) -> Native<Native<A::Answer>> {
-        Ok(how.collect(client.query_raw(&self.prepared.statement, &self.parameters).await?).await)
+    pub(crate) fn new(study: Study, prepared: Prepared, loan: &PostgresLoan) -> Self {
+        Self { study, prepared, parameters: Vec::new(), connection: Arc::clone(&loan.canceller) }
+    }
+
+    pub(crate) fn sent_on(&self, loan: &PostgresLoan) -> Sent {
+        Sent { study: self.study, was_cached: self.prepared.was_cached, was_used: loan.is_used }
+    }
+
+    pub(crate) async fn run<A: Collect>(&self, client: &Client, how: &A) -> Reply<A::Answer> {
+        how.run(client, &self.prepared.statement, &self.parameters).await
     }
 }
 
@@ -48,9 +63,9 @@ impl<A: Collect> PreparedQuery<A> {
         Self { sql: sql.into(), types: Vec::new(), bound: None, collect }
     }
 
-    /// Whether it has yet to be prepared on this connection.
-    fn is_new_to(&self, loan: &PostgresLoan) -> bool {
-        self.bound.as_ref().is_none_or(|bound| !Arc::ptr_eq(&bound.connection, &loan.canceller))
+    /// Takes it, if it has been prepared on this connection.
+    pub(crate) fn take_bound(&mut self, loan: &PostgresLoan) -> Option<Bound> {
+        self.bound.take().filter(|bound| Arc::ptr_eq(&bound.connection, &loan.canceller))
     }
 
     /// The types that the server has given its parameters.
@@ -60,7 +75,7 @@ impl<A: Collect> PreparedQuery<A> {
 
     pub(crate) fn bind(&mut self, parameters: Parameters<'_>) {
         if let Some(bound) = &mut self.bound {
-            bound.parameters = encode(parameters, bound.prepared.statement.params());
+            bound.parameters = Encoder::new(&bound.prepared.statement).encode(parameters);
         }
     }
 
@@ -80,20 +95,33 @@ impl<A: Collect> PreparedQuery<A> {
             if let Err(failure) = loan.origin.learn_context(study).await {
                 return Err(Box::pin(loan.examine_own(failure, mode)).await);
             }
-            loan.origin.prepare(&self.sql, &self.types).await
+            Some(loan.origin.prepare(&self.sql, &self.types).await)
         } else {
-            let client = loan.origin.client();
-            let statement = Box::pin(client.prepare_typed(&self.sql, &self.types)).await;
-            statement.map(|statement| Prepared { statement, was_cached: false })
+            None
+        };
+        let is_fit = |it: &Result<_, _>| !matches!(it, Ok(it) if self.is_risky(it, loan, mode));
+        let prepared = match prepared.filter(is_fit) {
+            Some(prepared) => prepared,
+            None => {
+                let client = loan.origin.client();
+                let statement = Box::pin(client.prepare_typed(&self.sql, &self.types)).await;
+                statement.map(|statement| Prepared { statement, was_cached: false })
+            }
         };
         match prepared {
-            Ok(prepared) => {
-                let connection = Arc::clone(&loan.canceller);
-                self.bound = Some(Bound { study, prepared, parameters: Vec::new(), connection });
-                Ok(())
-            }
-            Err(error) => Err(Box::pin(loan.explain_unprepared(error, mode)).await),
+            Ok(prepared) => self.bound = Some(Bound::new(study, prepared, loan)),
+            Err(error) => return Err(Box::pin(loan.explain_unprepared(error, mode)).await),
         }
+        Ok(())
+    }
+
+    /// Behind a pooler, a change of columns shows only as the statement runs. By then a write
+    /// outside a transaction could be neither undone nor repeated.
+    fn is_risky(&self, prepared: &Prepared, loan: &PostgresLoan, mode: Mode) -> bool {
+        (mode == Mode::Autocommit && prepared.was_cached)
+            && !prepared.statement.columns().is_empty()
+            && loan.origin.is_pooled()
+            && !is_plain_read(self.sql.as_bytes())
     }
 
     /// `None` means that it must be prepared first: it has not been on this connection, or the
@@ -103,34 +131,48 @@ impl<A: Collect> PreparedQuery<A> {
         loan: &mut PostgresLoan,
         mode: Mode,
     ) -> Result<Option<A::Answer>, Failure> {
-        let is_new = self.is_new_to(loan);
-        let Some(bound) = self.bound.take().filter(|_| !is_new) else { return Ok(None) };
-        let (study, was_used) = (bound.study, loan.is_used);
-        let follow_up = loan.note_statement(study, mode);
+        let Some(bound) = self.take_bound(loan) else { return Ok(None) };
+        let sent = bound.sent_on(loan);
+        let follow_up = loan.note_statement(sent.study, mode);
         let call = bound.run(loan.origin.client(), &self.collect);
-        let (sent, followed) = loan.followed(call, follow_up).await;
-        let (error, may_be_outdated) = match sent {
-            Ok(Ok(answer)) => {
-                return loan.finish(study, followed, mode).await.map(|()| Some(answer));
+        match loan.followed(call, follow_up).await {
+            (Ok(Ok(answer)), followed) => {
+                loan.finish(sent.study, followed, mode).await.map(|()| Some(answer))
             }
-            Ok(Err(error)) => (error, false),
-            Err(error) => (error, bound.prepared.was_cached),
-        };
+            (Ok(Err(error)), followed) => {
+                Err(Box::pin(loan.explain(error, sent.study, followed, mode)).await)
+            }
+            (Err(error), followed) => {
+                Box::pin(self.explain_unstarted(loan, sent, error, followed, mode)).await?;
+                Ok(None)
+            }
+        }
+    }
+
+    /// Explains an error from before it started, unless preparing it anew may mend that.
+    pub(crate) async fn explain_unstarted(
+        &mut self,
+        loan: &mut PostgresLoan,
+        Sent { study, was_cached, was_used }: Sent,
+        error: tokio_postgres::Error,
+        followed: Followed,
+        mode: Mode,
+    ) -> Result<(), Failure> {
         // A parameter's type may have changed since the statement was cached.
-        let is_misfit = may_be_outdated && was_not_sent(&error);
-        let failure = Box::pin(loan.explain(error, study, followed, mode)).await;
-        let outdated = Outdated::of(&failure).filter(|_| may_be_outdated);
+        let is_misfit = was_cached && was_not_sent(&error);
+        let failure = loan.explain(error, study, followed, mode).await;
+        let outdated = Outdated::of(&failure).filter(|_| was_cached);
         match outdated {
             Some(how) => loan.origin.state().note_outdated(how),
             None if is_misfit && failure.damage() == Damage::Statement => {
                 loan.origin.forget(&self.sql, &self.types);
                 loan.is_used = was_used;
-                return Ok(None);
+                return Ok(());
             }
             None => return Err(failure),
         }
         match (outdated, mode) {
-            (Some(Outdated::Changed), Mode::Autocommit) => Ok(None),
+            (Some(Outdated::Changed), Mode::Autocommit) => Ok(()),
             // The server has aborted the transaction, so it must start again elsewhere.
             _ if !was_used => Err(failure.at_least(Damage::Stale)),
             _ => Err(failure),
@@ -228,7 +270,7 @@ impl PostgresLoan {
     }
 
     /// Explains the error of a statement that was sent.
-    async fn explain(
+    pub(crate) async fn explain(
         &mut self,
         error: tokio_postgres::Error,
         study: Study,

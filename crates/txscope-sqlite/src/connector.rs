@@ -114,8 +114,8 @@ impl Connector for SqliteConnector {
         connection.worker.is_in_transaction() == Some(false)
     }
 
-    fn native(connection: &mut SqliteConnection) -> &mut Worker {
-        &mut connection.worker
+    fn native(connection: &mut SqliteConnection) -> Option<&mut Worker> {
+        Some(&mut connection.worker)
     }
 
     async fn close(connection: SqliteConnection) {

@@ -11,6 +11,7 @@ use txscope_pool::{Assemble, OwnPool, Pools};
 
 use crate::connector::SqliteConnector;
 use crate::driver::SqliteDriver;
+use crate::params::{Copies, ParamSet};
 use crate::row::Row;
 use crate::statement::Sql;
 use crate::worker::Worker;
@@ -80,6 +81,35 @@ impl Sqlite {
     /// ```
     pub async fn execute(&self, sql: &str, params: &[&(dyn ToSql + Sync)]) -> Result<u64, Error> {
         Ok(self.0.submit(Sql::new(sql, params), |_| {}).await?.changes)
+    }
+
+    /// Runs a statement once for each of `rows`, all or nothing, and returns how many rows they
+    /// changed. It is a `Nested` scope: a savepoint in a transaction, and outside one a transaction.
+    ///
+    /// `rows` is read as it is run, up to 10,000 rows or about 1 MiB to a visit to the connection's
+    /// thread.
+    ///
+    /// ```no_run
+    /// # async fn example(db: txscope_sqlite::Sqlite) -> Result<(), txscope_core::BoxError> {
+    /// let members = [(1, "Ada"), (2, "Grace")];
+    /// db.execute_many("INSERT INTO member (id, name) VALUES (?, ?)", members).await?;
+    /// # Ok(()) }
+    /// ```
+    #[track_caller]
+    pub fn execute_many(
+        &self,
+        sql: &str,
+        rows: impl IntoIterator<Item: ParamSet>,
+    ) -> impl Future<Output = Result<u64, Error>> {
+        let mut rows = rows.into_iter().fuse();
+        self.0.atomically(async move {
+            let mut total = 0;
+            while let Some(mut batch) = rows.next().map(|first| Copies::of(&first)) {
+                batch.fill(&mut rows);
+                total += self.0.submit(Sql::repeated(sql, batch), |_| {}).await?.changes;
+            }
+            Ok(total)
+        })
     }
 
     /// Runs a statement, and returns all its rows.

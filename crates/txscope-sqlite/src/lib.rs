@@ -21,6 +21,7 @@ mod worker;
 mod writers;
 
 pub use handle::{Builder, Connection, Sqlite};
+pub use params::ParamSet;
 pub use row::{ColumnIndex, Row};
 pub use rusqlite;
 pub use rusqlite::ToSql;

@@ -4,7 +4,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use rusqlite::fallible_iterator::FallibleIterator;
-use rusqlite::types::Value;
 use rusqlite::{Batch, ToSql};
 use txscope_core::driver::{Failure, Mode};
 use txscope_dialect::{Effect, client_error, sqlite};
@@ -12,17 +11,17 @@ use txscope_dialect::{Effect, client_error, sqlite};
 use crate::authorizer::{Author, Storage};
 use crate::callbacks::Hooked;
 use crate::errors::interrupted;
+use crate::files;
 use crate::loan::SqliteLoan;
+use crate::params::{Binder, Copies};
 use crate::row::Row;
 use crate::writers::Writers;
-use crate::{files, params};
 
 pub(crate) struct Sql {
     text: Arc<str>,
     /// `None` for a script.
-    params: Option<Arc<[Value]>>,
-    /// Why a parameter could not be copied. The engine must hear of that as of any other failure.
-    refusal: Option<Failure>,
+    params: Option<Arc<Copies>>,
+    keeps_rows: bool,
 }
 
 #[derive(Default)]
@@ -33,16 +32,20 @@ pub(crate) struct Answer {
 
 impl Sql {
     pub(crate) fn new(text: &str, values: &[&(dyn ToSql + Sync)]) -> Self {
-        let params: Result<_, _> = values.iter().map(|value| params::own(*value)).collect();
-        Self { text: text.into(), refusal: params.as_ref().err().cloned(), params: params.ok() }
+        Self { keeps_rows: true, ..Self::repeated(text, Copies::of(values)) }
+    }
+
+    /// It runs once for each set, in one visit to the connection's thread.
+    pub(crate) fn repeated(text: &str, sets: Copies) -> Self {
+        Self { text: text.into(), params: Some(Arc::new(sets)), keeps_rows: false }
     }
 
     pub(crate) fn script(text: &str) -> Self {
-        Self { text: text.into(), params: None, refusal: None }
+        Self { text: text.into(), params: None, keeps_rows: false }
     }
 
-    fn admit(&mut self, loan: &SqliteLoan, mode: Mode) -> Result<Execution, Failure> {
-        self.refusal.take().map_or(Ok(()), Err)?;
+    fn admit(&self, loan: &SqliteLoan, mode: Mode) -> Result<Execution, Failure> {
+        self.params.as_ref().and_then(|it| it.refusal.clone()).map_or(Ok(()), Err)?;
         if self.text.trim_end_matches('\0').contains('\0') {
             let message = "the SQL holds a NUL, where SQLite would stop reading it; pass such text \
                            as a parameter";
@@ -55,7 +58,13 @@ impl Sql {
         let redirected =
             (connector.storage == Storage::Memory).then(|| files::redirect(&self.text));
         let text = redirected.flatten().map_or_else(|| Arc::clone(&self.text), Arc::from);
-        Ok(Execution { text, params: self.params.clone(), author, mode })
+        Ok(Execution {
+            text,
+            params: self.params.clone(),
+            keeps_rows: self.keeps_rows,
+            author,
+            mode,
+        })
     }
 
     pub(crate) async fn perform(
@@ -80,7 +89,8 @@ impl Sql {
 #[derive(Clone)]
 struct Execution {
     text: Arc<str>,
-    params: Option<Arc<[Value]>>,
+    params: Option<Arc<Copies>>,
+    keeps_rows: bool,
     author: Author,
     mode: Mode,
 }
@@ -121,17 +131,21 @@ impl Execution {
     ) -> rusqlite::Result<Option<Answer>> {
         // To prepare may be to wait for a lock, and changes nothing.
         connection.switches().may_interrupt.store(true, SeqCst);
-        let prepare = |values| Ok((connection.prepare_cached(&self.text)?, values));
-        let prepared: Option<rusqlite::Result<_>> = self.params.as_deref().map(prepare);
+        let prepare = |copies| Ok((connection.prepare_cached(&self.text)?, copies));
+        let prepared: Option<rusqlite::Result<(_, &Copies)>> = self.params.as_deref().map(prepare);
         let prepared = prepared.transpose()?;
         // Only the prepared statement can say whether it writes. A script is taken to.
         let is_write = prepared.as_ref().is_none_or(|(statement, _)| !statement.readonly());
         let turn = writers.filter(|_| is_write).map(Writers::try_write);
         match (&turn, prepared) {
             (Some(None), _) => Ok(None),
-            (_, Some((mut statement, values))) => {
-                params::bind(&mut statement, &self.text, values)?;
-                self.query(connection, &mut statement).map(Some)
+            (_, Some((mut statement, copies))) => {
+                let (mut binder, mut answer) = (Binder::new(&self.text), Answer::default());
+                for set in copies.sets() {
+                    binder.bind(&mut statement, set)?;
+                    self.query(connection, &mut statement, &mut answer)?;
+                }
+                Ok(Some(answer))
             }
             (_, None) => self.script(connection).map(|()| Some(Answer::default())),
         }
@@ -148,22 +162,27 @@ impl Execution {
         &self,
         connection: &Hooked,
         statement: &mut rusqlite::Statement<'_>,
-    ) -> rusqlite::Result<Answer> {
+        answer: &mut Answer,
+    ) -> rusqlite::Result<()> {
         self.before(statement, connection)?;
         let changes_before = connection.total_changes();
         let mut cursor = statement.raw_query();
-        let (mut rows, mut columns) = (Vec::new(), None::<Arc<[String]>>);
+        let mut columns = None::<Arc<[String]>>;
         while let Some(row) = cursor.next()? {
+            if !self.keeps_rows {
+                continue;
+            }
             // Read after the first step, which prepares the statement again if the schema changed.
             let names = || row.as_ref().column_names().map(str::to_owned).collect();
             let columns = Arc::clone(columns.get_or_insert_with(names));
             let values = (0..columns.len()).map(|at| row.get(at)).collect::<Result<_, _>>()?;
-            rows.push(Row { columns, values });
+            answer.rows.push(Row { columns, values });
         }
         // `changes` still has the count of an earlier statement after one that changes no rows.
-        let changes =
-            if connection.total_changes() == changes_before { 0 } else { connection.changes() };
-        Ok(Answer { rows, changes })
+        if connection.total_changes() != changes_before {
+            answer.changes += connection.changes();
+        }
+        Ok(())
     }
 
     /// rusqlite's `execute_batch` stops at a statement's first row, and loses any error after it,

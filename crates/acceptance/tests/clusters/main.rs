@@ -4,6 +4,7 @@
 mod failover;
 mod galera;
 mod group_replication;
+mod kept_statements;
 mod notifications;
 mod pair;
 mod pgbouncer;

@@ -1,4 +1,4 @@
-//! Postgres behind a pooler in transaction mode that tracks no prepared statements.
+//! Postgres behind a pooler in transaction mode.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -28,8 +28,12 @@ struct Pooled {
 
 impl Pooled {
     async fn start() -> Self {
+        Self::behind(PgBouncer::start).await
+    }
+
+    async fn behind(pooler: fn(&Server, usize) -> anyhow::Result<PgBouncer>) -> Self {
         let server = Server::start(Engine::Postgres).unwrap();
-        let pooler = PgBouncer::start(&server, SERVER_CONNECTIONS).unwrap();
+        let pooler = pooler(&server, SERVER_CONNECTIONS).unwrap();
         let pooled = Self { fixture: Fixture::at(KIND, &server.url()).await, pooler, server };
         // Has the pooler open all its connections, which it then hands out in turn.
         let (db, mut open) = (pooled.connect().await, Vec::new());
@@ -63,7 +67,8 @@ async fn neighbour(db: Postgres, number: i64, is_done: Arc<AtomicBool>) {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_suite_passes_with_more_clients_than_server_connections() {
-    let pooled = Pooled::start().await;
+    // The older PgBouncer keeps none, so the two runs of the tests cover both kinds.
+    let pooled = Pooled::behind(PgBouncer::start_keeping_statements).await;
     let (is_done, mut neighbours) = (Arc::<AtomicBool>::default(), JoinSet::new());
     for number in 0..12 {
         neighbours.spawn(neighbour(pooled.connect().await, number, Arc::clone(&is_done)));

@@ -18,7 +18,9 @@ macro_rules! each {
 
 mod cancellation;
 mod endings;
+mod many;
 mod matrix;
+mod pipelining;
 mod pool;
 mod retry_codes;
 mod rig;

@@ -15,6 +15,7 @@ each!([postgres, from_pool, mariadb]
     a_statement_outside_a_transaction_costs_one_trip,
     no_workload_costs_more_than_a_hand_written_client,
 );
+each!([mariadb] alternating_work_keeps_the_saving_where_the_pool_has_room);
 each!([postgres] options_and_a_successful_savepoint_add_nothing);
 
 #[derive(Clone, Copy, Debug)]
@@ -111,6 +112,15 @@ async fn no_name_is_ever_sent(driver: Driver) {
 async fn a_statement_outside_a_transaction_costs_one_trip(driver: Driver) {
     let rig = Rig::new(driver, Pool::ONE).await;
     assert_eq!(trips_of(&rig, &[Statement]).await, RUNS);
+}
+
+async fn alternating_work_keeps_the_saving_where_the_pool_has_room(driver: Driver) {
+    let alternating = [Statement, Transaction(&[Statement])];
+    for (size, each) in [(2, 3), (1, 4)] {
+        let rig = Rig::new(driver, Pool::of(size, 2)).await;
+        assert_eq!(trips_of(&rig, &alternating).await, each * RUNS, "a pool of {size}");
+        assert_eq!(rig.db.pool_status().idle, size);
+    }
 }
 
 async fn options_and_a_successful_savepoint_add_nothing(driver: Driver) {

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use futures::future::join_all;
+use futures::future::{join_all, try_join_all};
 use txscope::{Error, ErrorKind};
 
 use crate::rig::{Driver, NESTED, NO_ROWS, Pool, Rig, declined, is_declined};
 
-each!([postgres] twenty_thousand_rolled_back_writes_leave_nothing);
+each!([postgres] twenty_thousand_rolled_back_writes_leave_nothing, nor_do_as_many_joined_ones);
 each!([postgres, from_pool] commits_are_reported_truly);
 
 const TASKS: i64 = 4;
@@ -83,10 +83,27 @@ async fn twenty_thousand_rolled_back_writes_leave_nothing(driver: Driver) {
     assert_eq!(rig.aftermath().await, NO_ROWS);
 }
 
+/// A cancel that hits BEGIN must not let those behind the first statement commit by themselves.
+async fn nor_do_as_many_joined_ones(driver: Driver) {
+    let rig = Rig::new(driver, Pool::of(TASKS as usize, 0)).await.direct().await;
+    let hits = weather(&rig, 5_000, async |n| {
+        let inserts = join_all((0..4).map(|at| rig.insert(4 * n + at)));
+        let body = async { inserts.await.into_iter().chain([Err(declined())]).collect() };
+        let result = rig.db.transaction(body).await;
+        if is_declined(&result) { Ok(()) } else { result }
+    });
+    println!("{} transactions were cancelled", hits.await);
+    assert_eq!(rig.aftermath().await, NO_ROWS);
+}
+
 /// Ignores errors, so only the engine can keep a false `Ok` from the caller.
 async fn careless_body(rig: &Rig, n: i64, written: &mut Vec<i64>) -> Result<(), Error> {
-    written.extend(rig.insert(3 * n).await.map(|()| 3 * n));
-    written.extend(rig.db.run(NESTED, rig.insert(3 * n + 1)).await.map(|()| 3 * n + 1));
+    // Every other body has a twin for each row, which is awaited beside it.
+    let ids = |id: i64| [id, -id - 1].into_iter().take(if n % 2 == 0 { 1 } else { 2 });
+    let insert = async |id| rig.insert(id).await.map(|()| id);
+    written.extend(join_all(ids(3 * n).map(insert)).await.into_iter().flatten());
+    let nested = rig.db.run(NESTED, try_join_all(ids(3 * n + 1).map(insert)));
+    written.extend(nested.await.into_iter().flatten());
     if n % 5 == 1 {
         let undone = async { rig.insert(3 * n + 2).await.and(Err::<(), _>(declined())) };
         rig.db.run(NESTED, undone).await.unwrap_err();

@@ -20,7 +20,7 @@ const TASKS: usize = 4;
 async fn linger(rig: &Rig, quarters: u32) -> Result<(), Error> {
     let seconds = f64::from(quarters) / 4_000.0;
     let sql = match rig.kind {
-        Kind::Postgres => format!("SELECT 0::bigint FROM pg_sleep({seconds})"),
+        Kind::Postgres => format!("SELECT 0::bigint FROM (SELECT pg_sleep({seconds})) slept"),
         Kind::MariaDb | Kind::MySql => format!("SELECT SLEEP({seconds})"),
         Kind::Sqlite => format!(
             "WITH RECURSIVE n(i) AS (SELECT {} UNION ALL SELECT i - 1 FROM n WHERE i > 0) \
@@ -45,9 +45,13 @@ async fn transaction(rig: &Rig, n: i64, pace: Duration) -> Result<Told, Error> {
     let (limit, inside, after) =
         (pace.mul_f64(0.5 + random.f64()), random.u32(1..12), random.u32(0..4));
     let step = async {
-        rig.insert(4 * n + 1).await?;
-        linger(rig, inside).await?;
-        rig.insert(4 * n + 2).await
+        let steps = (rig.insert(4 * n + 1), linger(rig, inside), rig.insert(4 * n + 2));
+        if n % 8 < 4 {
+            return futures::try_join!(steps.0, steps.1, steps.2).map(drop);
+        }
+        steps.0.await?;
+        steps.1.await?;
+        steps.2.await
     };
     let body = async {
         rig.insert(4 * n).await?;

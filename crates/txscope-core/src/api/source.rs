@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use futures::future::BoxFuture;
 use super::lent::{Lender, Lent};
 use super::run::Run;
 use super::settings::Settings;
-use crate::driver::{Damage, Driver, Failure, Mode, Statement, Value};
+use crate::driver::{Damage, Driver, Failure, Mode, Pipelined, Statement, Value};
 use crate::io::{self, AutocommitLease, Caller, DataSource, SourceParts};
 use crate::model::{Error, Problem, Propagation};
 use crate::scope::{Sandbox, Scope, ScopeRequest, with_context};
@@ -127,6 +128,47 @@ impl<D: Driver> Source<D> {
                 Route::Autocommit(_) => self.execute(BoundInline(statement, bind)).await,
             }
         })
+    }
+
+    /// Like [`submit`](Self::submit), but it is sent behind unanswered statements where it can be.
+    #[doc(hidden)]
+    pub fn pipeline<'a, S: Pipelined<D>>(
+        &'a self,
+        statement: S,
+        bind: impl FnMut(&mut S) + Send + 'a,
+    ) -> BoxFuture<'a, Result<S::Answer, Error>> {
+        Box::pin(async move {
+            match self.route()? {
+                Route::Transaction(scope) => io::pipeline(&scope, self, statement, bind).await,
+                Route::Alone(scope) => self.alone(&scope, self.submit(statement, bind)).await,
+                Route::Autocommit(_) => self.execute(BoundInline(statement, bind)).await,
+            }
+        })
+    }
+
+    /// Runs `body`, which sends several statements, so that they take effect together or not at all.
+    #[doc(hidden)]
+    #[track_caller]
+    pub fn atomically<T, F: Future<Output = Result<T, Error>>>(
+        &self,
+        body: F,
+    ) -> impl Future<Output = Result<T, Error>> {
+        let location = Location::caller();
+        async move {
+            let definition = match self.route()? {
+                // There a failure is to abort the caller's savepoint, as a statement's would.
+                Route::Transaction(scope) if scope.source().settings().abort_on_error => {
+                    Propagation::Required.into()
+                }
+                Route::Transaction(_) => Propagation::Nested.into(),
+                Route::Alone(scope) => {
+                    scope.tx().options.definition().propagation(Propagation::Required)
+                }
+                Route::Autocommit(None) if self.settings().strict => Err(Problem::Strict)?,
+                Route::Autocommit(_) => Propagation::Required.into(),
+            };
+            Run::new(ScopeRequest { location, ..ScopeRequest::new(self, definition) }, body).await
+        }
     }
 
     /// Boxed, to keep this rare path out of the size of every statement's future.

@@ -57,6 +57,7 @@ pub(crate) trait Caller: Clone + Send + Sync + 'static {
 
 pub(crate) struct TxCell(Mutex<Contents>);
 
+#[derive(Default)]
 pub(super) struct Contents {
     state: TxState,
     /// `None` while a flight has it.
@@ -66,17 +67,14 @@ pub(super) struct Contents {
     pub(super) job: Option<Arc<dyn AnyJob>>,
     /// Those of a coordinator's members on which something has been done.
     pub(super) used: Vec<usize>,
+    /// How many stale connections the statement under way has stepped over.
+    pub(super) stale: u8,
 }
 
 impl TxCell {
-    /// A flight takes the whole connection, so there is one at a time.
-    const WINDOW: u8 = 1;
-
     #[inline]
     pub(crate) fn new(abort_on_error: bool) -> Self {
-        let state = TxState::new(abort_on_error, Self::WINDOW);
-        let used = Vec::new();
-        Self(Mutex::new(Contents { state, connection: None, canceller: None, job: None, used }))
+        Self(Mutex::new(Contents { state: TxState::new(abort_on_error), ..Contents::default() }))
     }
 
     #[inline]
@@ -97,6 +95,14 @@ impl Locked<'_> {
 
     pub(crate) fn has_used(&self, member: usize) -> bool {
         self.held.used.contains(&member)
+    }
+
+    /// Notes that a statement has run, on this member if the transaction is a coordinator's.
+    #[inline]
+    pub(super) fn note_use(&mut self, member: Option<usize>) {
+        self.held.stale = 0;
+        let is_new = member.filter(|member| !self.has_used(*member));
+        is_new.into_iter().for_each(|member| self.held.used.push(member));
     }
 
     #[cold]

@@ -1,5 +1,6 @@
 //! Work on a connection that anyone who waits for that connection can drive.
 
+use std::any::Any;
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
@@ -11,7 +12,7 @@ use super::source::DataSource;
 use super::sync::Mutex;
 
 /// A job as its transaction holds it.
-pub(crate) trait AnyJob: Send + Sync {
+pub(crate) trait AnyJob: Any + Send + Sync {
     /// Drives the job for someone who waits behind it. Returns whether this call ended it.
     fn help(self: Arc<Self>, waker: Option<&Waker>) -> bool;
 
@@ -22,15 +23,17 @@ pub(crate) trait AnyJob: Send + Sync {
 pub(super) struct Job<T> {
     /// The work until it ends, and then its answer until that is taken.
     stages: Mutex<(Option<BoxFuture<'static, T>>, Option<T>)>,
-    /// Both are woken, since either may never be polled again.
+    /// All are woken, since any may never be polled again.
     owner: AtomicWaker,
     helper: AtomicWaker,
+    rider: AtomicWaker,
 }
 
 impl<T: Send + 'static> Job<T> {
     pub(super) fn new(work: impl Future<Output = T> + Send + 'static) -> Arc<Self> {
         let stages = Mutex::new((Some(Box::pin(work) as BoxFuture<'static, T>), None));
-        Arc::new(Self { stages, owner: AtomicWaker::new(), helper: AtomicWaker::new() })
+        let [owner, helper, rider] = <[AtomicWaker; 3]>::default();
+        Arc::new(Self { stages, owner, helper, rider })
     }
 
     /// Polls the work once. It is taken out first, so that after a panic it is gone.
@@ -56,6 +59,15 @@ impl<T: Send + 'static> Job<T> {
         }
         self.helper.wake();
         Poll::Ready(answer)
+    }
+
+    /// Drives the job for someone who gets their answer from the work itself.
+    pub(super) fn ride(self: &Arc<Self>, waker: &Waker) {
+        self.rider.register(waker);
+        if self.advance(&mut self.stages.lock().0).is_some() {
+            self.owner.wake();
+            self.helper.wake();
+        }
     }
 
     /// Finishes the job in the background.
@@ -86,13 +98,14 @@ impl<T> Wake for Job<T> {
     fn wake(self: Arc<Self>) {
         self.owner.wake();
         self.helper.wake();
+        self.rider.wake();
     }
 }
 
 /// A loan that is given back when someone waits for it. The closure says whether it was.
 pub(super) struct Recall<F>(pub(super) F);
 
-impl<F: Fn() -> bool + Send + Sync> AnyJob for Recall<F> {
+impl<F: Fn() -> bool + Send + Sync + 'static> AnyJob for Recall<F> {
     fn help(self: Arc<Self>, _: Option<&Waker>) -> bool {
         self.0()
     }

@@ -6,14 +6,14 @@ use std::time::Duration;
 use futures::channel::oneshot;
 
 use super::cell::{Caller, Locked};
-use super::connection::{self, GRACE};
+use super::connection::{self, GRACE, MAX_STALE};
 use super::erased::AnyConnection;
 use super::job::Recall;
 use super::part::Part;
 use super::turn::Seat;
 use crate::driver::{Command, Damage, Driver, Failure, Mode};
 use crate::model::{Error, ErrorKind, Objection, Problem, decision};
-use crate::state::{Flight, Hold, Landing, Purpose, Tenure, Ticket};
+use crate::state::{Flight, Hold, Landing, Tenure, Ticket};
 
 /// The connection, out of its transaction. Dropping this puts it back, or discards it if a call on
 /// it was left half done.
@@ -58,9 +58,15 @@ impl<C: Caller> Lease<C> {
 
     /// Waits in `seat` for a turn, and takes the connection with it.
     pub(super) fn in_turn(seat: &mut Seat<'_, C>) -> impl Future<Output = Result<Self, Error>> {
-        let (caller, is_owned) = (seat.caller, seat.purpose == Purpose::OwnedStatement);
+        let (caller, is_owned) = (seat.caller, seat.purpose.is_owned_statement());
         let hold = if is_owned { Hold::Owned } else { Hold::Borrowed };
         seat.take_turn(move |it, ticket| Self::new(caller, it, Some(ticket), hold))
+    }
+
+    #[inline]
+    pub(super) fn for_member(mut self, member: Option<usize>) -> Self {
+        self.member = member;
+        self
     }
 
     /// Gets a connection and begins the transaction on it. Dropping this loses nothing.
@@ -92,13 +98,18 @@ impl<C: Caller> Lease<C> {
 
     /// Lets go of a stale connection, if nothing has been done on it.
     pub(super) fn start_again(&mut self) -> bool {
-        if let Some(member) = self.member {
-            let is_fresh = !self.caller.lock().has_used(member);
-            return is_fresh && self.part().map(Option::take).is_some();
-        }
         let mut locked = self.caller.lock();
-        if locked.flights().tenure() != Tenure::Fresh {
+        let is_fresh = match self.member {
+            Some(member) => !locked.has_used(member),
+            None => locked.flights().tenure() == Tenure::Fresh,
+        };
+        if !is_fresh || locked.held.stale >= MAX_STALE {
             return false;
+        }
+        locked.held.stale += 1;
+        if self.member.is_some() {
+            drop(locked);
+            return self.part().map(Option::take).is_some();
         }
         locked.reconnect();
         let _canceller = locked.held.canceller.take();
@@ -166,7 +177,7 @@ impl<C: Caller> Lease<C> {
     }
 
     fn fail_for(&mut self, flight: Flight, mut failure: Failure) -> Error {
-        failure.error = failure.error.in_scope(self.caller.label());
+        failure.error = failure.error.or_in_scope(self.caller.label());
         let (error, sqlstate) = (failure.error.kind(), failure.error.sqlstate());
         decision!(self.caller, ?error, sqlstate, damage = ?failure.damage, "statement failed");
         self.caller.lock().fail(flight, &failure);
@@ -230,11 +241,8 @@ impl<C: Caller> Drop for Lease<C> {
         let mut locked = self.caller.lock();
         locked.land(self.flight, self.landing);
         _job = locked.held.job.take();
-        if let Some(member) = self.member
-            && self.landing != Landing::Prepared
-            && !locked.has_used(member)
-        {
-            locked.held.used.push(member);
+        if self.landing != Landing::Prepared {
+            locked.note_use(self.member);
         }
         if locked.flights().tenure() != Tenure::Gone {
             locked.held.connection = self.connection.take();

@@ -1,12 +1,13 @@
 //! Running a user's statement in a transaction.
 
 use std::future::poll_fn;
+use std::mem;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 
 use super::cell::Caller;
-use super::connection::{Limit, MAX_STALE, interrupt, missing};
+use super::connection::{Limit, interrupt, missing};
 use super::erased::AnyConnection;
 use super::job::{AnyJob, Job};
 use super::lease::Lease;
@@ -14,7 +15,7 @@ use super::source::DataSource;
 use super::turn::Seat;
 use crate::driver::{Damage, Driver, Failure, Mode, Statement};
 use crate::model::{Error, Problem, decision};
-use crate::state::{Landing, Purpose, Tenure};
+use crate::state::{Flight, Landing, Purpose, Tenure};
 
 /// Runs a statement that only the caller's future can drive, and keeps the connection.
 pub(crate) async fn perform<C: Caller, D: Driver, S: Statement<D>>(
@@ -22,9 +23,9 @@ pub(crate) async fn perform<C: Caller, D: Driver, S: Statement<D>>(
     source: &DataSource,
     statement: &mut S,
 ) -> Result<(S::Output, Lease<C>), Error> {
-    let mut lease = Lease::in_turn(&mut Seat::new(caller, Purpose::Statement)).await?;
-    lease.member = caller.source().position_of(source);
-    Ok((run(&mut lease, statement, &mut 0).await?, lease))
+    let lease = Lease::in_turn(&mut Seat::new(caller, Purpose::Statement)).await?;
+    let mut lease = lease.for_member(caller.source().position_of(source));
+    Ok((run(&mut lease, statement).await?, lease))
 }
 
 /// Runs a statement as the transaction's own work. `None` from it means that it is only prepared:
@@ -41,30 +42,46 @@ where
     S: Statement<D, Output = Option<T>> + 'static,
     T: Send + 'static,
 {
-    let (mut seat, mut stale) = (Seat::new(caller, Purpose::OwnedStatement), 0);
+    let mut seat = Seat::new(caller, Purpose::OwnedStatement);
     loop {
-        let mut lease = Lease::in_turn(&mut seat).await?;
-        lease.member = caller.source().position_of(source);
-        let flight = lease.flight;
-        seat.ticket = Some(flight.ticket);
-        let job = Job::new(async move {
-            let output = run(&mut lease, &mut statement, &mut stale).await?;
-            lease.land(if output.is_some() { Landing::Done } else { Landing::Prepared });
-            Ok(output.ok_or((statement, stale)))
-        });
-        let unread = |job: Arc<Job<_>>| {
-            let is_undoable = caller.lock().abandon(flight, Problem::Abandoned);
-            if is_undoable { job.detach(caller.source()) } else { job.abort() }
-        };
-        match drive(caller, job, unread).await? {
-            Err(prepared) => (statement, stale) = prepared,
-            Ok(output) => {
-                seat.ticket = None;
-                return Ok(output);
-            }
+        let lease =
+            Lease::in_turn(&mut seat).await?.for_member(caller.source().position_of(source));
+        match fly_alone(&mut seat, lease, statement).await? {
+            Ok(output) => return Ok(output),
+            Err(prepared) => statement = prepared,
         }
         bind(&mut statement);
     }
+}
+
+/// Runs a statement as a job. If it is only prepared, it is given back and keeps its `seat`.
+pub(super) async fn fly_alone<C, D, S, T>(
+    seat: &mut Seat<'_, C>,
+    mut lease: Lease<C>,
+    mut statement: S,
+) -> Result<Result<T, S>, Error>
+where
+    C: Caller,
+    D: Driver,
+    S: Statement<D, Output = Option<T>> + 'static,
+    T: Send + 'static,
+{
+    let (caller, flight) = (seat.caller, lease.flight);
+    seat.ticket = Some(flight.ticket);
+    let job = Job::new(async move {
+        let output = run(&mut lease, &mut statement).await?;
+        lease.land(if output.is_some() { Landing::Done } else { Landing::Prepared });
+        Ok(output.ok_or(statement))
+    });
+    let output = drive(caller, job, |job| abandon(caller, flight, job)).await?;
+    seat.ticket.take_if(|_| output.is_ok());
+    Ok(output)
+}
+
+/// Nobody will read the answer of a statement that may have been sent.
+pub(super) fn abandon<T: Send + 'static>(caller: &impl Caller, flight: Flight, job: Arc<Job<T>>) {
+    let is_undoable = caller.lock().abandon(flight, Problem::Abandoned);
+    if is_undoable { job.detach(caller.source()) } else { job.abort() }
 }
 
 /// Waits for a job, which others may drive too. If the wait is dropped, `unread` gets the job.
@@ -76,7 +93,7 @@ pub(super) async fn drive<T: Send + 'static>(
     let (job, mut is_shared) = (scopeguard::guard(job, unread), false);
     let answer = poll_fn(|cx| {
         let answer = job.poll_answer(cx);
-        if answer.is_pending() && !std::mem::replace(&mut is_shared, true) {
+        if answer.is_pending() && !mem::replace(&mut is_shared, true) {
             caller.lock().held.job = Some(Arc::clone(&job) as _);
         }
         answer
@@ -86,10 +103,9 @@ pub(super) async fn drive<T: Send + 'static>(
     answer.unwrap_or_else(|| Err(caller.ended()))
 }
 
-async fn run<C: Caller, D: Driver, S: Statement<D>>(
+pub(super) async fn run<C: Caller, D: Driver, S: Statement<D>>(
     lease: &mut Lease<C>,
     statement: &mut S,
-    stale: &mut u8,
 ) -> Result<S::Output, Error> {
     if lease.is_unchecked {
         Box::pin(lease.check_native_use(None)).await?;
@@ -99,9 +115,7 @@ async fn run<C: Caller, D: Driver, S: Statement<D>>(
         lease.is_in_call = false;
         match answer {
             Ok(output) if lease.caller.lock().succeed(lease.flight) => return Ok(output),
-            Err(it) if it.damage == Damage::Stale && *stale < MAX_STALE && lease.start_again() => {
-                *stale += 1;
-            }
+            Err(failure) if failure.damage == Damage::Stale && lease.start_again() => {}
             Err(failure) if failure.damage == Damage::Escaped => return Err(lease.fail(failure)),
             Err(failure) if lease.caller.lock().flights().tenure() != Tenure::Gone => {
                 return Err(lease.fail(failure));
@@ -135,16 +149,23 @@ async fn attempt<C: Caller, D: Driver, S: Statement<D>>(
         };
         statement.run(connection.native::<D>()?, Mode::Transaction).await
     });
-    let until_abandoned = poll_fn(|cx| match work.as_mut().poll(cx) {
-        Poll::Pending if caller.lock().flights().is_abandoned(flight) => Poll::Ready(None),
-        poll => poll.map(Some),
-    });
     let source = member.and_then(|at| caller.source().0.members.get(at)).unwrap_or(caller.source());
-    let limit = Limit::of(source, caller.suspension_limit());
-    let passed = match source.runtime().within(limit.map(|it| it.time), until_abandoned).await {
-        Some(Some(answer)) => return answer,
-        Some(None) => None,
-        None => limit,
+    let (limit, mut answers) = (Limit::of(source, caller.suspension_limit()), Some(0));
+    // Each of a flight's statements has the whole limit, from the answer to the one before.
+    let passed = loop {
+        let until_news = poll_fn(|cx| match work.as_mut().poll(cx) {
+            Poll::Ready(answer) => Poll::Ready(Some(answer)),
+            Poll::Pending => {
+                let before = mem::replace(&mut answers, caller.lock().flights().answers(flight));
+                if before == answers { Poll::Pending } else { Poll::Ready(None) }
+            }
+        });
+        match source.runtime().within(limit.map(|it| it.time), until_news).await {
+            Some(Some(answer)) => return answer,
+            Some(None) if answers.is_some() => {}
+            Some(None) => break None,
+            None => break limit,
+        }
     };
     let why = |otherwise| passed.map_or(otherwise, Limit::problem);
     let is_undoable = caller.lock().abandon(flight, why(Problem::Abandoned));

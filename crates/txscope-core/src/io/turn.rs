@@ -51,11 +51,7 @@ impl<'a, C: Caller> Seat<'a, C> {
                 return Poll::Ready(turn.map(|ticket| (locked, ticket)));
             }
             let (job, turns) = (locked.held.job.clone(), locked.turns_given(place));
-            let is_first = locked.queue().is_some_and(|queue| queue.start_nudging());
-            drop(locked);
-            if is_first {
-                caller.source().runtime().spawn(Box::pin(nudge(caller.clone())));
-            }
+            start_nudging(caller, locked);
             if job.is_some_and(|job| job.help(Some(cx.waker()))) {
                 continue;
             }
@@ -94,11 +90,20 @@ impl<C: Caller> Drop for Seat<'_, C> {
         if self.ticket.is_some() {
             let mut locked = self.caller.lock();
             locked.leave_queue(self.caller.place(), self.ticket);
-            let is_statement = matches!(self.purpose, Purpose::Statement | Purpose::OwnedStatement);
+            let is_statement =
+                self.purpose == Purpose::Statement || self.purpose.is_owned_statement();
             if is_statement && self.timer.is_some() {
                 locked.withdraw(self.caller.place());
             }
         }
+    }
+}
+
+pub(super) fn start_nudging(caller: &impl Caller, mut locked: Locked<'_>) {
+    let is_first = locked.start_nudging();
+    drop(locked);
+    if is_first {
+        caller.source().runtime().spawn(Box::pin(nudge(caller.clone())));
     }
 }
 
@@ -109,6 +114,6 @@ async fn nudge(caller: impl Caller) {
         caller.source().runtime().sleep(NUDGE).await;
         let job = caller.lock().held.job.clone();
         job.map(|job| job.help(None));
-        goes_on = caller.lock().queue().is_some_and(|queue| queue.nudge());
+        goes_on = caller.lock().nudge();
     }
 }

@@ -225,6 +225,11 @@ impl Error {
         self.edit(|inner| inner.scope = Some(label))
     }
 
+    /// Likewise, unless it names one already.
+    pub(crate) fn or_in_scope(self, label: Label) -> Self {
+        if self.0.scope.is_some() { self } else { self.in_scope(label) }
+    }
+
     pub(crate) fn downgrade(&self) -> WeakError {
         WeakError(Arc::downgrade(&self.0))
     }

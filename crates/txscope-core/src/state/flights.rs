@@ -1,12 +1,11 @@
 //! The transaction's connection, and the work that has it.
 
-use smallvec::SmallVec;
-
 use super::savepoints::Level;
 use super::turns::{Purpose, Ticket};
 use crate::model::Ending;
 
-/// Names one use of the connection, from its turn until it lands.
+/// Names one use of the connection, from its turn until it lands. It carries one statement, or
+/// several that are sent one behind the other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Flight {
     pub(crate) ticket: Ticket,
@@ -68,27 +67,32 @@ pub(crate) struct NativeUse {
     pub(crate) is_abandoned: bool,
 }
 
+/// Whether more statements may be sent behind those of a flight.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Following {
+    Never,
+    Open,
+    Shut,
+}
+
 pub(crate) struct InFlight {
-    pub(super) flight: Flight,
+    flight: Flight,
     pub(super) hold: Hold,
-    pub(super) progress: Progress,
+    progress: Progress,
+    following: Following,
+    /// How many of its statements have been answered, if it carries several.
+    answered: u32,
 }
 
 #[derive(Default)]
 pub(crate) struct Flights {
-    /// In the order of their turns.
-    flying: SmallVec<[InFlight; 1]>,
-    window: u8,
+    flying: Option<InFlight>,
     tenure: Tenure,
     unchecked: Option<NativeUse>,
     last_ticket: u64,
 }
 
 impl Flights {
-    pub(super) fn new(window: u8) -> Self {
-        Self { window, ..Self::default() }
-    }
-
     pub(super) fn next_ticket(&mut self) -> Ticket {
         self.last_ticket += 1;
         Ticket(self.last_ticket)
@@ -97,28 +101,21 @@ impl Flights {
     /// Whether a turn can be given, or be refused because the connection is lent.
     #[inline]
     pub(super) fn admits(&self, purpose: Purpose) -> bool {
-        let hold = if purpose == Purpose::OwnedStatement { Hold::Owned } else { Hold::Borrowed };
-        self.has_room(hold) || self.is_held(Hold::Lent)
-    }
-
-    #[inline]
-    fn has_room(&self, hold: Hold) -> bool {
-        let window = if hold == Hold::Owned { self.window.into() } else { 1 };
-        let can_lead = |it: &InFlight| (it.hold, it.progress) == (Hold::Owned, Progress::Sent);
-        self.flying.len() < window && self.flying.iter().all(can_lead)
+        let may_follow =
+            |it: &InFlight| (it.following, purpose) == (Following::Open, Purpose::Follow);
+        self.flying.as_ref().is_none_or(|it| it.hold == Hold::Lent || may_follow(it))
     }
 
     #[inline]
     pub(crate) fn is_held(&self, hold: Hold) -> bool {
-        self.flying.iter().any(|it| it.hold == hold)
+        self.flying.as_ref().is_some_and(|it| it.hold == hold)
     }
 
     /// Whether a scope that ends at `level` has a flight to wait for. Once its savepoint is gone,
     /// flights of later scopes are above that level too.
     #[inline]
     pub(super) fn holds_up(&self, level: Level, stands: bool) -> bool {
-        let mut inside = self.flying.iter().filter(|it| it.flight.level >= level);
-        inside.any(|it| match it.hold {
+        self.flying.as_ref().filter(|it| it.flight.level >= level).is_some_and(|it| match it.hold {
             Hold::Owned | Hold::Borrowed => stands || it.progress == Progress::Abandoned,
             Hold::Cleanup => true,
             Hold::Lent => false,
@@ -126,20 +123,20 @@ impl Flights {
     }
 
     #[inline]
-    pub(super) fn is_idle(&self) -> bool {
-        self.flying.is_empty()
+    pub(crate) fn is_idle(&self) -> bool {
+        self.flying.is_none()
     }
 
-    pub(super) fn since(&self, level: Level) -> Vec<(Flight, Hold)> {
-        let inside = self.flying.iter().filter(|it| it.flight.level >= level);
-        inside.map(|it| (it.flight, it.hold)).collect()
+    pub(super) fn since(&self, level: Level) -> Option<(Flight, Hold)> {
+        self.flying.as_ref().filter(|it| it.flight.level >= level).map(|it| (it.flight, it.hold))
     }
 
     #[inline]
-    pub(super) fn add(&mut self, flight: InFlight) -> bool {
-        let can_fly = self.tenure != Tenure::Gone && self.has_room(flight.hold);
+    pub(super) fn add(&mut self, flight: Flight, hold: Hold) -> bool {
+        let can_fly = self.tenure != Tenure::Gone && self.is_idle();
         if can_fly {
-            self.flying.push(flight);
+            let (progress, following) = (Progress::Unsent, Following::Never);
+            self.flying = Some(InFlight { flight, hold, progress, following, answered: 0 });
         }
         can_fly
     }
@@ -147,7 +144,36 @@ impl Flights {
     /// `None` once it has landed.
     #[inline]
     pub(crate) fn get(&mut self, flight: Flight) -> Option<&mut InFlight> {
-        self.flying.iter_mut().find(|it| it.flight.ticket == flight.ticket)
+        self.flying.as_mut().filter(|it| it.flight.ticket == flight.ticket)
+    }
+
+    /// Lets statements follow those of a flight that is still wanted.
+    pub(super) fn open(&mut self, flight: Flight) {
+        let wanted = self.get(flight).filter(|it| it.progress == Progress::Sent);
+        wanted.into_iter().for_each(|it| it.following = Following::Open);
+    }
+
+    /// Lets no more statements follow.
+    pub(crate) fn shut(&mut self) {
+        let open = self.flying.iter_mut().filter(|it| it.following == Following::Open);
+        open.for_each(|it| it.following = Following::Shut);
+    }
+
+    /// Whether several callers may be waiting for one flight's answers.
+    pub(super) fn is_shared(&self) -> bool {
+        self.flying.as_ref().is_some_and(|it| it.following != Following::Never)
+    }
+
+    /// Notes that one of a flight's several statements has worked.
+    pub(super) fn count_answer(&mut self, flight: Flight) {
+        self.get(flight).into_iter().for_each(|it| it.answered = it.answered.wrapping_add(1));
+        self.set_tenure(Tenure::Used);
+    }
+
+    /// A count that moves with each answer. `None` once the flight has been abandoned.
+    #[inline]
+    pub(crate) fn answers(&mut self, flight: Flight) -> Option<u32> {
+        self.get(flight).filter(|it| it.progress != Progress::Abandoned).map(|it| it.answered)
     }
 
     /// Notes that a flight is about to send, unless it has been abandoned.
@@ -160,12 +186,14 @@ impl Flights {
     /// Returns how far it had got, and its hold unless it has landed.
     pub(super) fn abandon(&mut self, flight: Flight) -> (Progress, Option<Hold>) {
         let Some(it) = self.get(flight) else { return (Progress::Sent, None) };
-        (std::mem::replace(&mut it.progress, Progress::Abandoned), Some(it.hold))
+        let was = (std::mem::replace(&mut it.progress, Progress::Abandoned), Some(it.hold));
+        self.shut();
+        was
     }
 
     #[inline]
     pub(super) fn land(&mut self, flight: Flight, landing: Landing) {
-        self.flying.retain(|it| it.flight.ticket != flight.ticket);
+        self.flying.take_if(|it| it.flight.ticket == flight.ticket);
         if self.tenure == Tenure::Fresh && landing != Landing::Prepared {
             self.tenure = Tenure::Used;
         }
@@ -175,6 +203,7 @@ impl Flights {
     }
 
     /// Notes how a scope has ended.
+    #[inline]
     pub(super) fn note(&mut self, ending: Ending) {
         self.unchecked.iter_mut().for_each(|it| it.is_abandoned |= ending == Ending::Interrupted);
     }

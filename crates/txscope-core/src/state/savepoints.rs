@@ -57,7 +57,7 @@ impl SavepointStack {
         self.layers.binary_search_by_key(&level, |layer| layer.level).ok().map(|at| at + 1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn layer(&mut self, level: Level) -> Option<&mut Layer> {
         match self.depth_of(level)?.checked_sub(1) {
             Some(at) => self.layers.get_mut(at),
@@ -65,17 +65,19 @@ impl SavepointStack {
         }
     }
 
+    #[inline]
     pub(super) fn stands(&self, level: Level) -> bool {
         self.depth_of(level).is_some()
     }
 
     /// The level of the innermost nested scope: the only one that may use the connection.
+    #[inline]
     pub(super) fn innermost(&self) -> Level {
         self.layers.last().map_or(Level::BASE, |layer| layer.scope)
     }
 
     /// The level that new work of a scope at `scope` gets.
-    #[inline]
+    #[inline(always)]
     pub(super) fn tag(&self, scope: Level) -> Level {
         let below = self.layers.partition_point(|layer| layer.scope <= scope).checked_sub(1);
         let top = below.and_then(|at| self.layers.get(at)).filter(|layer| layer.scope == scope);
@@ -137,6 +139,7 @@ impl SavepointStack {
     }
 
     /// The rollback that is owed, which the caller must now send.
+    #[inline]
     pub(super) fn take_rollback(&mut self) -> Option<Command> {
         self.server.depth = self.server.rollback.take()?;
         Some(Command::RollbackTo(SavepointName(self.server.depth)))

@@ -22,7 +22,9 @@ pub(crate) struct Ticket(pub(super) u64);
 /// What a turn is wanted for, which decides what it waits for and what refuses it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Purpose {
-    /// A statement that the transaction owns, which may fly behind others.
+    /// A statement that the transaction owns, and that may be sent behind unanswered ones.
+    Follow,
+    /// One that it owns, and that needs the connection to itself.
     OwnedStatement,
     /// Any other statement.
     Statement,
@@ -32,6 +34,12 @@ pub(crate) enum Purpose {
     Recover,
     /// Ending the scope. It waits only for a statement that is already under way.
     End,
+}
+
+impl Purpose {
+    pub(crate) fn is_owned_statement(self) -> bool {
+        matches!(self, Self::Follow | Self::OwnedStatement)
+    }
 }
 
 /// Waiters are kept by level, since only the innermost level can be served.
@@ -152,20 +160,20 @@ impl TurnQueue {
     }
 
     /// Returns whether the caller must now see to it that [`nudge`](Self::nudge) is called.
-    pub(crate) fn start_nudging(&mut self) -> bool {
+    pub(super) fn start_nudging(&mut self) -> bool {
         !std::mem::replace(&mut self.is_nudged, true)
     }
 
     /// Time has passed. While nobody takes the free connection, ever more waiters are woken.
-    /// Returns whether to go on.
-    pub(crate) fn nudge(&mut self) -> bool {
+    /// Returns whether to go on, as it does while `is_needed`.
+    pub(super) fn nudge(&mut self, is_needed: bool) -> bool {
         self.vacancy.iter_mut().for_each(|it| it.nudges = it.nudges.saturating_add(1));
         if let Some(vacancy) = self.vacancy.as_mut().filter(|it| it.nudges > 1) {
             vacancy.claim = None;
             let (level, count) = (vacancy.level, 2_usize.saturating_pow(vacancy.nudges));
             self.wake((level, Ticket(0)), count);
         }
-        self.is_nudged = !(self.waiters.is_empty() && self.enders.is_empty());
+        self.is_nudged = is_needed || !(self.waiters.is_empty() && self.enders.is_empty());
         self.is_nudged
     }
 

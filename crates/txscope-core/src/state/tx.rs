@@ -2,7 +2,7 @@
 
 use std::task::{Poll, Waker};
 
-use super::flights::{Flight, Flights, Hold, InFlight, Landing, Progress, Tenure};
+use super::flights::{Flight, Flights, Hold, Landing, Progress, Tenure};
 use super::harm::Harm;
 use super::ledger::{Ledger, Ledgers, Settled};
 use super::phase::{Departure, TxPhase};
@@ -28,13 +28,12 @@ pub(crate) struct TxState {
 
 /// Entering and leaving scopes.
 impl TxState {
-    /// `window` is how many owned statements may be in flight at once.
     #[inline]
-    pub(crate) fn new(abort_on_error: bool, window: u8) -> Self {
-        Self { abort_on_error, flights: Flights::new(window), ..Self::default() }
+    pub(crate) fn new(abort_on_error: bool) -> Self {
+        Self { abort_on_error, ..Self::default() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn join(&mut self, parent: &Place) -> Option<Place> {
         self.takes_work(parent).then_some(())?;
         self.savepoints.layer(parent.level).into_iter().for_each(|it| it.participants += 1);
@@ -81,7 +80,7 @@ impl TxState {
 
     /// Ends a Participant, and returns whether it has marked the transaction. `None` means that
     /// it comes too late for its work to be kept.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn part(
         &mut self,
         place: &Place,
@@ -176,12 +175,11 @@ impl TxState {
     #[cold]
     fn cut_off(&mut self, place: &Place) {
         let in_use = || Failure::new(Problem::StillInUse.into(), Damage::Transaction);
-        for (flight, hold) in self.flights.since(place.level) {
-            match (hold, place.is_root()) {
-                (Hold::Cleanup, false) => {}
-                (Hold::Owned, false) => _ = self.abandon(flight, Problem::Abandoned),
-                _ => self.fail(flight, &in_use()),
-            }
+        let Some((flight, hold)) = self.flights.since(place.level) else { return };
+        match (hold, place.is_root()) {
+            (Hold::Cleanup, false) => {}
+            (Hold::Owned, false) => _ = self.abandon(flight, Problem::Abandoned),
+            _ => self.fail(flight, &in_use()),
         }
     }
 
@@ -193,6 +191,7 @@ impl TxState {
     }
 
     /// Fixes an Owner's outcome, and hands over what waited for it.
+    #[inline]
     pub(crate) fn finish(&mut self, owner: &Place, outcome: Outcome) -> Option<Settled> {
         if owner.is_root() {
             self.phase = TxPhase::Done(outcome);
@@ -252,8 +251,11 @@ impl TxState {
                 return Poll::Pending;
             }
         } else if self.takes_work(place) && !self.is_doomed() {
-            let is_free = self.savepoints.innermost() == level && self.flights.admits(purpose);
+            let is_innermost = self.savepoints.innermost() == level;
+            let is_free = is_innermost && self.flights.admits(purpose);
             if !is_free {
+                // Later statements would pass it.
+                is_innermost.then(|| self.flights.shut());
                 self.queue.get_or_insert_default().park((level, ticket), Some(waker));
             }
             if !is_free || self.queue().is_some_and(|it| !it.claim((level, ticket), waker)) {
@@ -276,6 +278,7 @@ impl TxState {
         failure.map(|cause| Problem::RollbackOnly(Objection::Failed(cause))).or(held)
     }
 
+    #[inline]
     pub(crate) fn leave_queue(&mut self, place: &Place, seat: Option<Ticket>) {
         if let (Some(queue), Some(ticket)) = (&mut self.queue, seat) {
             queue.leave((place.level, ticket));
@@ -283,6 +286,7 @@ impl TxState {
     }
 
     /// Takes the connection, unless it is gone or in use. The engine's own commands have no ticket.
+    #[inline]
     pub(crate) fn take_off(
         &mut self,
         place: &Place,
@@ -291,10 +295,11 @@ impl TxState {
     ) -> Option<Flight> {
         let ticket = ticket.unwrap_or_else(|| self.flights.next_ticket());
         let flight = Flight { ticket, level: place.level, tag: self.savepoints.tag(place.level) };
-        self.flights.add(InFlight { flight, hold, progress: Progress::Unsent }).then_some(flight)
+        self.flights.add(flight, hold).then_some(flight)
     }
 
     /// What must be sent ahead of a flight's statement. It fails if the statement is not to run.
+    #[inline]
     pub(crate) fn next_command(&mut self, flight: Flight) -> Result<Option<Command>, Problem> {
         self.flights.send(flight).then(|| self.savepoints.take_command()).ok_or(Problem::Completed)
     }
@@ -304,10 +309,38 @@ impl TxState {
     }
 
     /// A statement has worked. Returns whether its caller may be told so.
+    #[inline]
     pub(crate) fn succeed(&mut self, flight: Flight) -> bool {
         let is_wanted = self.flights.tenure() != Tenure::Gone && !self.flights.is_abandoned(flight);
         self.harm.iter_mut().filter(|_| is_wanted).for_each(|harm| harm.go_on());
         is_wanted
+    }
+
+    /// A flight has sent its first statement, and others may now follow.
+    pub(crate) fn open_flight(&mut self, flight: Flight) {
+        self.flights.open(flight);
+        self.queue.iter_mut().for_each(|queue| queue.reconsider());
+    }
+
+    /// As [`succeed`](Self::succeed), for one of a flight's several statements.
+    pub(crate) fn answer(&mut self, flight: Flight) -> bool {
+        self.succeed(flight).then(|| self.flights.count_answer(flight)).is_some()
+    }
+
+    /// A statement has left a flight unrun, and keeps its place in the queue.
+    pub(crate) fn send_back(&mut self, flight: Flight, ticket: Ticket) {
+        self.queue.get_or_insert_default().park((flight.level, ticket), None);
+    }
+
+    /// Returns whether the caller must now see to it that [`nudge`](Self::nudge) is called.
+    pub(crate) fn start_nudging(&mut self) -> bool {
+        self.queue.get_or_insert_default().start_nudging()
+    }
+
+    /// Time has passed. Returns whether anyone may still be waiting, for a turn or an answer.
+    pub(crate) fn nudge(&mut self) -> bool {
+        let is_shared = self.flights.is_shared();
+        self.queue().is_some_and(|queue| queue.nudge(is_shared))
     }
 
     pub(crate) fn fail(&mut self, flight: Flight, failure: &Failure) {
@@ -344,6 +377,7 @@ impl TxState {
         self.queue.iter_mut().for_each(|queue| queue.reconsider());
     }
 
+    #[inline]
     pub(crate) fn land(&mut self, flight: Flight, landing: Landing) {
         if let Some(queue) = &mut self.queue {
             queue.reconsider();
@@ -373,7 +407,7 @@ impl TxState {
     pub(crate) fn take_effects(&mut self) -> Effects {
         let open =
             (self.phase == TxPhase::Open && !self.is_doomed()).then(|| self.savepoints.innermost());
-        let is_free = self.flights.admits(Purpose::OwnedStatement);
+        let is_free = self.flights.admits(Purpose::Follow);
         let mut effects = self.queue().map(|it| it.take_effects(open, is_free)).unwrap_or_default();
         self.harm.iter_mut().for_each(|harm| effects.errors.append(&mut harm.spent));
         effects
@@ -382,6 +416,7 @@ impl TxState {
 
 /// Questions.
 impl TxState {
+    #[inline]
     pub(crate) fn is_running(&mut self, place: &Place) -> bool {
         self.scopes.running(place).is_some()
     }
@@ -393,6 +428,7 @@ impl TxState {
     }
 
     /// Whether a scope has to wait, or to check native use, before it can be judged.
+    #[inline]
     pub(crate) fn is_unsettled(&self, place: &Place) -> bool {
         self.flights.holds_up(place.level, true) || self.flights.is_unchecked()
     }
@@ -424,14 +460,17 @@ impl TxState {
         self.harm.as_deref()
     }
 
+    #[inline]
     fn is_doomed(&self) -> bool {
         self.harm().is_some_and(|harm| harm.doom.is_some())
     }
 
+    #[inline]
     fn objection(&self, level: Level) -> Option<Objection> {
         self.harm()?.objection(level)
     }
 
+    #[inline]
     fn is_open_at(&self, level: Level) -> bool {
         self.phase == TxPhase::Open && self.savepoints.stands(level)
     }

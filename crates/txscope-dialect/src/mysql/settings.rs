@@ -26,6 +26,8 @@ pub struct Settings {
     pub isolation: Isolation,
     /// The `completion_type`, if a bare COMMIT would begin another transaction or end the session.
     pub completion: Option<&'static str>,
+    /// Whether a NULL for a column that takes none is an error in a statement of many rows too.
+    pub is_strict: bool,
     pub(super) syntax: Syntax,
     /// What a statement is bound to when it is prepared.
     pub(super) context: Vec<String>,
@@ -46,6 +48,7 @@ impl Settings {
             autocommits: autocommit == "1",
             isolation: isolation.unwrap_or_default(),
             completion: ["CHAIN", "RELEASE"].into_iter().find(|it| it == completion),
+            is_strict: sql_mode.split(',').any(|mode| mode.starts_with("STRICT_")),
             syntax: Syntax::parse(sql_mode),
             context: context.to_vec(),
             characteristics: characteristics.to_vec(),

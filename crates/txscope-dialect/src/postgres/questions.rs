@@ -11,6 +11,10 @@ pub const PROFILE: &str = "SELECT pg_is_in_recovery(), \
     current_setting('default_transaction_read_only'), \
     current_setting('default_transaction_isolation'), pg_backend_pid()";
 
+/// Asked as a named statement, it is true behind a PgBouncer that keeps those for each client.
+pub const KEEPS_STATEMENTS: &str = "SELECT EXISTS (SELECT FROM pg_prepared_statements \
+    WHERE statement = current_query() AND starts_with(name, 'PGBOUNCER_'))";
+
 /// How far a primary has written its log.
 pub const WRITTEN: &str = "SELECT pg_current_wal_insert_lsn()";
 

@@ -130,6 +130,12 @@ impl SessionState {
         }
     }
 
+    /// Likewise for a pooler, which lets all its clients share one statement for each text.
+    pub fn shared_text(&self, sql: &str) -> String {
+        let (context, version) = (self.context.map_or(0, |it| it.0), self.prepared_under);
+        format!("{sql}\n-- context {context:x}.{}", version.unwrap_or_default())
+    }
+
     /// Whether the cache must be emptied now.
     pub fn take_outdated(&mut self) -> bool {
         let version = self.schema.as_ref().map(SchemaVersion::get);

@@ -108,6 +108,8 @@ fn by_its_start(first: Token<'_>, rest: &Lexer<'_>) -> Study {
         Mark::ChangesTemporary.into()
     } else if is("DEALLOCATE") {
         when(rest.soon(2, &["ALL"]), Mark::Deallocates)
+    } else if is("CLOSE") {
+        Mark::ClosesCursors.into()
     } else if is("FETCH") || is("EXECUTE") {
         Mark::BorrowsColumns.into()
     } else {

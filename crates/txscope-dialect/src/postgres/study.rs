@@ -32,6 +32,8 @@ pub enum Mark {
     HidesSql,
     /// It surely leaves something to commit: a changed row, or a notification.
     Writes,
+    /// It closes cursors, perhaps the driver's own too.
+    ClosesCursors,
     /// LISTEN.
     Listens,
     /// COPY from the client.
@@ -64,6 +66,12 @@ impl Study {
     pub fn or(self, other: impl Into<Self>) -> Self {
         let other = other.into();
         Self { reading: self.reading.or(other.reading), marks: self.marks | other.marks }
+    }
+
+    /// Whether the next statement can be read, looked up and sent before this one has run.
+    pub fn may_be_followed(self) -> bool {
+        let ordinary = Self::from(Mark::Calls).or(Mark::Writes).or(Mark::IgnoresContext);
+        self.or(ordinary) == ordinary
     }
 
     /// Refuses what a call that only waits for an answer cannot do.

@@ -1,5 +1,5 @@
 use txscope_dialect::Effect::{Commits, Controls, Locks, Opaque, Plain};
-use txscope_dialect::mysql::{Syntax, Version, read};
+use txscope_dialect::mysql::{Repetition, Settings, Syntax, Version, read};
 
 #[test]
 fn the_effect_is_read_past_strings_comments_and_bodies() {
@@ -38,5 +38,36 @@ fn the_effect_is_read_past_strings_comments_and_bodies() {
             expected,
             "{sql}"
         );
+    }
+}
+
+#[test]
+fn rows_travel_together_only_where_that_changes_nothing() {
+    use Repetition::{Bulk, Rows, Singly};
+
+    let repetition = |sql: &str, version| {
+        let mut settings = Settings::default();
+        settings.version = Version::parse(version);
+        Repetition::of(sql.as_bytes(), &settings)
+    };
+    let cases = [
+        ("insert into shop.`a b` (id, value) values (?, ?);", Rows(2), Bulk),
+        ("INSERT INTO t VALUES (?) -- one;", Rows(1), Bulk),
+        ("INSERT INTO t VALUES (?, now())", Singly, Bulk),
+        ("INSERT INTO t VALUES (?), (?)", Singly, Bulk),
+        ("INSERT IGNORE INTO t VALUES (?)", Singly, Bulk),
+        ("INSERT INTO t VALUES (?) ON DUPLICATE KEY UPDATE a = VALUES(a)", Singly, Bulk),
+        ("INSERT INTO t SELECT a FROM u UNION VALUES (?)", Singly, Bulk),
+        ("UPDATE t SET a = ?", Singly, Bulk),
+        ("INSERT INTO t VALUES (?) RETURNING a", Singly, Singly),
+        ("CALL p(?)", Singly, Singly),
+    ];
+    for (sql, without_bulk, with_bulk) in cases {
+        for version in ["9.7.4", "10.11.10-MariaDB", "11.5.2-MariaDB"] {
+            assert_eq!(repetition(sql, version), without_bulk, "{sql} on {version}");
+        }
+        for version in ["10.11.11-MariaDB", "11.8.2-MariaDB", "12.0.2-MariaDB"] {
+            assert_eq!(repetition(sql, version), with_bulk, "{sql} on {version}");
+        }
     }
 }

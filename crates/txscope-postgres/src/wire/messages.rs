@@ -48,6 +48,12 @@ pub(super) fn put_unreplicated(output: &mut BytesMut) {
     put(output, b'E', &[b"SERROR\0VERROR\0C", code, b"\0M", message, b"\0\0"]);
 }
 
+/// The error that a server gives for a statement whose columns have changed.
+pub(super) fn put_changed_columns(output: &mut BytesMut) {
+    let message = b"the statement's columns have changed since it was prepared";
+    put(output, b'E', &[b"SERROR\0VERROR\0C0A000\0M", message, b"\0\0"]);
+}
+
 /// SQL by which the server itself refuses a LISTEN, so that the answers stay in step.
 pub(super) fn listen_refusal() -> String {
     format!("DO $$ BEGIN RAISE feature_not_supported USING MESSAGE = '{LISTEN_REFUSAL}'; END $$")
@@ -85,9 +91,9 @@ pub(super) fn put(output: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
     parts.iter().for_each(|part| output.put_slice(part));
 }
 
-/// Parse, Bind and Execute of the unnamed statement, with no parameters and no Sync.
-pub(super) fn put_command(output: &mut BytesMut, sql: &str) {
-    put(output, b'P', &[b"\0", sql.as_bytes(), &[0; 3]]);
-    put(output, b'B', &[&[0; 8]]);
-    put(output, b'E', &[&[0; 5]]);
+/// Parse, Bind and Execute, with no parameters and no Sync. An empty name is the unnamed one.
+pub(super) fn put_command(output: &mut BytesMut, sql: &str, statement: &[u8], portal: &[u8]) {
+    put(output, b'P', &[statement, b"\0", sql.as_bytes(), &[0; 3]]);
+    put(output, b'B', &[portal, b"\0", statement, &[0; 7]]);
+    put(output, b'E', &[portal, &[0; 5]]);
 }

@@ -7,11 +7,12 @@ use txscope_dialect::Effect;
 use txscope_dialect::postgres::{Context, Mark, Severity, Study, Syntax, questions, study};
 use txscope_url::Pooler;
 
+use super::answer::{Answer, Reader, Rest};
 use super::messages::{self, ServerError, put, put_command, text, whole_message};
-use super::unnamed::{Rewritten, Unnamed};
+use super::pooled::{PooledStatements, Rewritten};
+use super::repeats::Repeats;
 
-/// ParseComplete, BindComplete and CommandComplete.
-const REPLIES_PER_COMMAND: usize = 3;
+const BEGIN_PORTAL: &[u8] = b"txscope_begin";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Status {
@@ -45,6 +46,24 @@ pub(crate) enum Ended {
     Escaped,
 }
 
+/// A question of the driver's, to go in one write with the next request that runs something.
+pub(crate) enum FollowUp {
+    Query(String),
+    /// As a named statement, which is closed under the same Sync.
+    ByName(&'static str),
+}
+
+/// How far BEGIN has got.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Begin {
+    /// It has worked, or no statement depends on it.
+    #[default]
+    Settled,
+    Deferred,
+    /// It may yet fail, or has.
+    Unconfirmed,
+}
+
 #[derive(Default)]
 pub(crate) struct Protocol {
     pub(crate) status: Status,
@@ -70,8 +89,10 @@ pub(crate) struct Protocol {
     pub(crate) lent: Option<Study>,
     /// While the after-connect hooks have the client: their SQL and its parameters.
     pub(crate) overheard: Option<Vec<u8>>,
-    /// A simple query of the driver's, to go in one write with the next request that runs something.
-    pub(crate) follow_up: Option<String>,
+    /// Further runs of the next statement that is bound, and how many rows the last such changed.
+    pub(crate) repeats: Option<Repeats>,
+    pub(crate) repeated_rows: u64,
+    pub(crate) follow_up: Option<FollowUp>,
     /// The values that it gave, or its error.
     pub(crate) answer: Option<Result<Vec<String>, ServerError>>,
     /// A cancel request has been made. It names the connection, so that is not used again.
@@ -80,6 +101,7 @@ pub(crate) struct Protocol {
     pub(crate) cancel_pid: Option<i32>,
     pub(crate) is_direct: bool,
     deferred: Vec<String>,
+    begin: Begin,
     wants_flush: bool,
     requests: VecDeque<Awaited>,
     position: Position,
@@ -88,7 +110,7 @@ pub(crate) struct Protocol {
     withheld: Vec<u8>,
     /// The statement that the user last bound, until they close it. A row stream keeps it open.
     bound: Option<Vec<u8>>,
-    unnamed: Option<Unnamed>,
+    pooled: Option<PooledStatements>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -124,10 +146,7 @@ enum Flow {
 
 /// What awaits a ReadyForQuery.
 enum Awaited {
-    /// The client's. This many replies, at its start, are ours.
-    Client {
-        ours: usize,
-    },
+    Client(Answer),
     /// A Close of our own, after COPY's data. The server answers both Syncs of a COPY that fails
     /// early, but only one of any other, and the client expects one.
     Fence {
@@ -138,23 +157,29 @@ enum Awaited {
 
 impl Protocol {
     pub(crate) fn new(pooler: Pooler) -> Self {
-        Self { unnamed: (pooler == Pooler::Transaction).then(Unnamed::default), ..Self::default() }
+        Self { pooled: (pooler == Pooler::Transaction).then(<_>::default), ..Self::default() }
     }
 
     /// Whether each transaction may get another of the server's sessions.
     pub(crate) fn is_pooled(&self) -> bool {
-        self.unnamed.is_some()
+        self.pooled.is_some()
     }
 
-    /// Has `command` go ahead of the next statement that uses the extended protocol.
-    pub(crate) fn defer(&mut self, command: String) {
+    /// The pooler is known to keep named statements for each of its clients.
+    pub(crate) fn keep_statements(&mut self) {
+        self.pooled.iter_mut().for_each(|pooled| pooled.are_kept = true);
+    }
+
+    /// Has BEGIN go ahead of the next statement that uses the extended protocol.
+    pub(crate) fn defer_begin(&mut self, command: String) {
         self.deferred.push(command);
+        self.begin = Begin::Deferred;
     }
 
-    /// As [`defer`](Self::defer), but the server confirms it at once and not with the statement's
-    /// answer, so that the statement can be [interrupted](Self::interrupt).
+    /// Likewise, but the server confirms it at once and not with the statement's answer, so that the
+    /// statement can be [interrupted](Self::interrupt).
     pub(crate) fn defer_savepoint(&mut self, command: String) {
-        self.defer(command);
+        self.deferred.push(command);
         self.wants_flush = !self.is_pooled();
     }
 
@@ -164,7 +189,7 @@ impl Protocol {
 
     /// The commands that have not gone yet. A simple query cannot carry them.
     pub(crate) fn take_deferred(&mut self) -> Vec<String> {
-        self.wants_flush = false;
+        (self.wants_flush, self.begin) = (false, Begin::Settled);
         std::mem::take(&mut self.deferred)
     }
 
@@ -180,9 +205,12 @@ impl Protocol {
     /// Returns whether a cancel request is due: a user's statement runs, and no command of the
     /// driver's is still ahead of it. No savepoint could make good a SAVEPOINT that was cancelled.
     pub(crate) fn interrupt(&mut self) -> bool {
-        let is_users =
-            |it: &Awaited| matches!(it, Awaited::Client { ours: 0 } | Awaited::FollowUp(_));
-        let is_due = matches!(self.requests.front(), Some(Awaited::Client { .. }))
+        let is_users = |it: &Awaited| match it {
+            Awaited::Client(answer) => !answer.has_commands(),
+            Awaited::FollowUp(_) => true,
+            Awaited::Fence { .. } => false,
+        };
+        let is_due = matches!(self.requests.front(), Some(Awaited::Client(_)))
             && match self.watch {
                 Watch::Autocommit => true,
                 Watch::Replies => self.requests.iter().all(is_users),
@@ -265,18 +293,10 @@ impl Protocol {
             }
             _ => {}
         }
-        match self.unnamed.as_mut().and_then(|it| it.send((tag, body), self.syntax, output)) {
-            None => put(output, tag, &[body]),
-            Some(Rewritten::Alike) => {}
-            Some(Rewritten::Bind { copies_in }) => {
-                if let Some(Awaited::Client { ours }) = self.requests.back_mut() {
-                    *ours += 1;
-                }
-                if copies_in {
-                    self.position = InPooledCopy(Starting);
-                }
-            }
+        if let Some(repeats) = self.repeats.take_if(|it| tag == b'S' && it.statement.is_some()) {
+            repeats.put(output);
         }
+        self.pass_on(tag, body, output);
         self.has_executed |= tag == b'E';
         self.position = match (self.position, tag) {
             (InPooledCopy(_), b'S') => InPooledCopy(Ending),
@@ -288,16 +308,53 @@ impl Protocol {
         };
     }
 
+    /// Sends a message, or what must take its place behind a pooler, and notes what will answer it.
+    fn pass_on(&mut self, tag: u8, body: &[u8], output: &mut BytesMut) {
+        let terms = (self.syntax, self.lent.is_none() && self.watch != Watch::Off);
+        let rewritten = self.pooled.as_mut().and_then(|it| it.send((tag, body), terms, output));
+        rewritten.is_none().then(|| put(output, tag, &[body]));
+        let Some(Awaited::Client(answer)) = self.requests.back_mut() else { return };
+        let (name, columns) = match &rewritten {
+            Some(Rewritten::Describe(name)) => {
+                return answer.rest = Rest::Description(name.clone());
+            }
+            Some(Rewritten::Bind(binding)) => {
+                answer.parses = binding.parses;
+                if binding.copies_in {
+                    self.position = Position::InPooledCopy(PooledCopy::Starting);
+                }
+                (&*binding.statement, binding.columns)
+            }
+            None if tag == b'B' => (text(text(body).1).0, None),
+            _ => return,
+        };
+        if let Some(repeats) = &mut self.repeats {
+            repeats.statement = Some(name.to_vec());
+            answer.rest = Rest::Repeated { has_begun: false, rows: 0 };
+        } else if let Some(columns) = columns {
+            put(output, b'D', &[b"P", text(body).0, b"\0"]);
+            answer.rest = Rest::Compared(columns);
+        }
+    }
+
     fn begin_request(&mut self, tag: u8, output: &mut BytesMut) {
-        let mut ours = 0;
+        let mut answer = Answer::default();
         if matches!(tag, b'P' | b'B') {
-            ours = self.deferred.len() * REPLIES_PER_COMMAND;
-            self.deferred.drain(..).for_each(|command| put_command(output, &command));
+            answer = Answer::behind(self.deferred.len());
+            answer.is_guarded = self.begin == Begin::Unconfirmed;
+            if answer.is_guarded {
+                put(output, b'D', &[b"P", BEGIN_PORTAL, b"\0"]);
+            }
+            for command in self.deferred.drain(..) {
+                let is_begin = self.begin == Begin::Deferred;
+                put_command(output, &command, b"", if is_begin { BEGIN_PORTAL } else { b"" });
+                self.begin = if is_begin { Begin::Unconfirmed } else { self.begin };
+            }
             if std::mem::take(&mut self.wants_flush) {
                 put(output, b'H', &[]);
             }
         }
-        self.requests.push_back(Awaited::Client { ours });
+        self.requests.push_back(Awaited::Client(answer));
     }
 
     fn end_request(&mut self, tag: u8, output: &mut BytesMut) -> Position {
@@ -306,10 +363,17 @@ impl Protocol {
             put(output, b'C', &[b"Ptxscope\0"]);
             put(output, b'S', &[]);
         } else if (tag == b'Q' || self.position == Position::AfterExecute)
-            && let Some(sql) = self.follow_up.take()
+            && let Some(follow_up) = self.follow_up.take()
         {
             self.requests.push_back(Awaited::FollowUp(Ok(Vec::new())));
-            put(output, b'Q', &[sql.as_bytes(), b"\0"]);
+            match follow_up {
+                FollowUp::Query(sql) => put(output, b'Q', &[sql.as_bytes(), b"\0"]),
+                FollowUp::ByName(sql) => {
+                    put_command(output, sql, b"txscope", b"");
+                    put(output, b'C', &[b"Stxscope\0"]);
+                    put(output, b'S', &[]);
+                }
+            }
         }
         Position::BetweenRequests
     }
@@ -318,7 +382,7 @@ impl Protocol {
     pub(crate) fn receive(&mut self, input: &mut BytesMut, output: &mut BytesMut) {
         while let Some(length) = whole_message(input, 1) {
             let (message, _) = input.split_at(length);
-            let is_for_client = matches!(self.requests.front(), Some(Awaited::Client { .. }));
+            let is_for_client = matches!(self.requests.front(), Some(Awaited::Client(_)));
             match message {
                 [b'N', _, _, _, _, body @ ..]
                     if is_for_client && messages::is_unreplicated(body) =>
@@ -330,7 +394,7 @@ impl Protocol {
                     self.note_command(text(body).0);
                     self.withheld.extend_from_slice(message);
                 }
-                [tag, _, _, _, _, body @ ..] if self.receive_message(*tag, body) => {}
+                [tag, _, _, _, _, body @ ..] if self.receive_message(*tag, body, output) => {}
                 [b'Z', ..] => {
                     output.put_slice(&std::mem::take(&mut self.withheld));
                     output.put_slice(message);
@@ -342,14 +406,24 @@ impl Protocol {
     }
 
     /// Returns whether the message is ours.
-    fn receive_message(&mut self, tag: u8, body: &[u8]) -> bool {
-        match (tag, self.requests.front_mut()) {
-            (b'1' | b'2' | b'C', Some(Awaited::Client { ours: ours @ 1.. })) => {
-                *ours -= 1;
-                self.confirmed |= tag == b'C';
+    fn receive_message(&mut self, tag: u8, body: &[u8], output: &mut BytesMut) -> bool {
+        if let Some(Awaited::Client(answer)) = self.requests.front_mut() {
+            if let (Rest::Description(name), Some(pooled)) = (&answer.rest, &mut self.pooled) {
+                pooled.learn(name, tag, body);
+            }
+            let reader = answer.read(tag, body, output);
+            match reader {
+                Reader::Client => {}
+                Reader::Command => (self.confirmed, self.begin) = (true, Begin::Settled),
+                Reader::Nobody if tag == b'C' => self.note_command(text(body).0),
+                Reader::Nobody => {}
+            }
+            if reader != Reader::Client {
                 return true;
             }
-            (b'T' | b'D' | b'C', Some(Awaited::FollowUp(answer))) => {
+        }
+        match (tag, self.requests.front_mut()) {
+            (b'1' | b'2' | b'3' | b'T' | b'D' | b'C', Some(Awaited::FollowUp(answer))) => {
                 if let (b'D', Ok(values)) = (tag, answer) {
                     values.extend(messages::values(body));
                 }
@@ -383,7 +457,11 @@ impl Protocol {
             self.position = Position::BetweenRequests;
         }
         match self.requests.pop_front() {
-            None | Some(Awaited::Client { .. }) => return false,
+            Some(Awaited::Client(Answer { rest: Rest::Repeated { rows, .. }, .. })) => {
+                self.repeated_rows = rows;
+                return false;
+            }
+            None | Some(Awaited::Client(_)) => return false,
             Some(Awaited::Fence { .. }) => {}
             Some(Awaited::FollowUp(answer)) => self.answer = Some(answer),
         }
@@ -400,9 +478,9 @@ impl Protocol {
                 *answer = Err(error);
                 return true;
             }
-            // The server skips the rest. With a pooler, the last of ours is the user's Parse.
-            Some(Awaited::Client { ours }) => {
-                self.deferred_failed |= std::mem::take(ours) > usize::from(self.unnamed.is_some());
+            // The server skips the rest.
+            Some(Awaited::Client(answer)) => {
+                self.deferred_failed |= std::mem::take(answer).has_commands();
             }
             _ => {}
         }

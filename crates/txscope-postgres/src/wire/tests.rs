@@ -3,7 +3,7 @@ use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use txscope_url::Pooler;
 
-use super::{Ended, Protocol, Status, Watch};
+use super::{Ended, FollowUp, Protocol, Repeats, Status, Watch};
 
 fn message(tag: u8, body: &[u8]) -> Vec<u8> {
     let mut bytes = vec![tag];
@@ -19,6 +19,11 @@ fn messages(list: &[(u8, &[u8])]) -> Vec<u8> {
 fn command(sql: &str) -> Vec<u8> {
     let parse = [b"\0", sql.as_bytes(), b"\0\0\0"].concat();
     messages(&[(b'P', &parse), (b'B', &[0; 8]), (b'E', &[0; 5])])
+}
+
+fn begin() -> Vec<u8> {
+    let [bind, execute] = [8, 5].map(|zeros| [&b"txscope_begin"[..], &vec![0; zeros]].concat());
+    messages(&[(b'P', b"\0BEGIN\0\0\0"), (b'B', &bind), (b'E', &execute)])
 }
 
 fn statement(parameters: &[u8]) -> Vec<u8> {
@@ -75,16 +80,56 @@ fn at_every_split(pooler: Pooler, check: impl Fn(&mut Rig)) {
 #[test]
 fn deferred_commands_pass_over_a_close_and_a_simple_query() {
     at_every_split(Pooler::None, |rig| {
-        rig.protocol.defer("BEGIN".into());
+        rig.protocol.defer_begin("BEGIN".into());
         let others = messages(&[(b'C', b"Ss0\0"), (b'S', b""), (b'Q', b"SELECT 1\0")]);
         let sent = rig.send(&[others.clone(), statement(b"")].concat());
-        assert_eq!(sent, [others, command("BEGIN"), statement(b"")].concat());
+        assert_eq!(sent, [others, begin(), statement(b"")].concat());
 
         let theirs = messages(&[(b'3', b""), (b'Z', b"I"), (b'C', b"SELECT 1\0"), (b'Z', b"I")]);
         let last = messages(&[(b'2', b""), (b'C', b"UPDATE 1\0"), (b'Z', b"T")]);
         let received = rig.receive(&[theirs.clone(), done("BEGIN"), last.clone()].concat());
         assert_eq!(received, [theirs, last].concat());
         assert!(rig.protocol.is_settled());
+    });
+}
+
+#[test]
+fn whatever_follows_a_begin_is_guarded_until_that_has_worked() {
+    let guarded = [message(b'D', b"Ptxscope_begin\0"), statement(b"")].concat();
+    let ran = messages(&[(b'2', b""), (b'C', b"UPDATE 1\0"), (b'Z', b"T")]);
+    for has_worked in [true, false] {
+        at_every_split(Pooler::None, |rig| {
+            rig.protocol.defer_begin("BEGIN".into());
+            let sent = rig.send(&[statement(b""), statement(b"")].concat());
+            assert_eq!(sent, [begin(), statement(b""), guarded.clone()].concat());
+            if has_worked {
+                let replies = [done("BEGIN"), ran.clone(), message(b'n', b""), ran.clone()];
+                assert_eq!(rig.receive(&replies.concat()), ran.repeat(2));
+            } else {
+                rig.receive(&messages(&[(b'E', b"C57014\0\0"), (b'Z', b"I")]).repeat(2));
+            }
+            assert!(rig.protocol.is_settled());
+            let next = rig.send(&statement(b""));
+            assert_eq!(next, if has_worked { statement(b"") } else { guarded.clone() });
+        });
+    }
+}
+
+#[test]
+fn repeats_share_one_sync_and_the_client_hears_only_of_the_first() {
+    at_every_split(Pooler::None, |rig| {
+        let mut repeats = Repeats::default();
+        repeats.push([(1, Some(&b"ab"[..])), (0, None)].into_iter());
+        rig.protocol.repeats = Some(repeats);
+        let again = b"\0s1\0\0\x02\0\x01\0\0\0\x02\0\0\0\x02ab\xff\xff\xff\xff\0\x01\0\x01";
+        let execute = (b'E', &[0; 5][..]);
+        let expected = [(b'B', &b"\0s1\0"[..]), execute, (b'B', again), execute, (b'S', b"")];
+        assert_eq!(rig.send(&statement(b"")), messages(&expected));
+
+        let run = messages(&[(b'2', b""), (b'D', b"\0\0"), (b'C', b"INSERT 0 21\0")]);
+        let received = rig.receive(&[run.repeat(2), message(b'Z', b"T")].concat());
+        assert_eq!(received, messages(&[(b'2', b""), (b'Z', b"T")]));
+        assert_eq!(rig.protocol.repeated_rows, 42);
     });
 }
 
@@ -178,7 +223,7 @@ fn a_pooler_never_sees_a_statement_name() {
 #[test]
 fn a_follow_up_goes_behind_what_runs_and_the_client_sees_nothing_of_it() {
     at_every_split(Pooler::None, |rig| {
-        rig.protocol.follow_up = Some("SHOW role".into());
+        rig.protocol.follow_up = Some(FollowUp::Query("SHOW role".into()));
         let requests = [messages(&[(b'C', b"Ss0\0"), (b'S', b"")]), statement(b"")].concat();
         assert_eq!(rig.send(&requests), [requests, message(b'Q', b"SHOW role\0")].concat());
 
@@ -237,8 +282,9 @@ proptest! {
     ) {
         for piece in [1, 2, 3, 5, 7, 64, 4096] {
             let mut rig = Rig::new(Pooler::None, piece);
-            (0..commands).for_each(|at| rig.protocol.defer(format!("SAVEPOINT s{at}")));
+            (0..commands).for_each(|at| rig.protocol.defer_savepoint(format!("SAVEPOINT s{at}")));
             let ahead = (0..commands).flat_map(|at| command(&format!("SAVEPOINT s{at}")));
+            let ahead = ahead.chain(if commands > 0 { message(b'H', b"") } else { Vec::new() });
             prop_assert_eq!(rig.send(&statement(&payload)), ahead.chain(statement(&payload)).collect::<Vec<_>>());
 
             let ours = [message(b'1', b""), message(b'2', b""), message(b'C', b"SAVEPOINT\0")];

@@ -1,3 +1,5 @@
+use std::process::Command;
+
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
 
@@ -6,8 +8,7 @@ use crate::port::{Port, retry_if_taken};
 use crate::sandbox::Sandbox;
 use crate::{Engine, Package, Server, process};
 
-/// PgBouncer in transaction mode, at its strictest: it tracks no prepared statements, and hands
-/// out its server connections in turn.
+/// PgBouncer, which hands out its server connections in turn.
 #[derive(Debug)]
 pub struct PgBouncer {
     sandbox: Sandbox,
@@ -15,20 +16,32 @@ pub struct PgBouncer {
 }
 
 impl PgBouncer {
-    /// Starts a pooler that opens at most `pool_size` connections to `server`.
+    /// Starts one in transaction mode that keeps no prepared statements, and opens at most
+    /// `pool_size` connections to `server`.
     pub fn start(server: &Server, pool_size: usize) -> Result<Self> {
-        Self::start_in("transaction", server, pool_size)
+        Self::start_in("transaction", server, pool_size, 0)
+    }
+
+    /// Starts one that keeps prepared statements for each client, if its version can.
+    pub fn start_keeping_statements(server: &Server, pool_size: usize) -> Result<Self> {
+        Self::start_in("transaction", server, pool_size, 100)
+    }
+
+    /// Whether its version can keep prepared statements.
+    pub fn can_keep_statements() -> Result<bool> {
+        let mut command = Command::new(Package::PgBouncer.file("pgbouncer")?);
+        Ok(tracks_statements(&process::run(command.arg("--version"), "")?))
     }
 
     /// Starts one that keeps a connection for each client instead.
     pub fn start_in_session_mode(server: &Server, pool_size: usize) -> Result<Self> {
-        Self::start_in("session", server, pool_size)
+        Self::start_in("session", server, pool_size, 0)
     }
 
-    fn start_in(mode: &str, server: &Server, pool_size: usize) -> Result<Self> {
+    fn start_in(mode: &str, server: &Server, pool_size: usize, kept: usize) -> Result<Self> {
         ensure!(server.engine() == Engine::Postgres, "PgBouncer needs a PostgreSQL server");
         ensure!(pool_size > 0, "PgBouncer needs a pool of at least one connection");
-        retry_if_taken(|| Self::launch(mode, server.port(), pool_size))
+        retry_if_taken(|| Self::launch(mode, server.port(), pool_size, kept))
             .context("cannot start PgBouncer")
     }
 
@@ -47,7 +60,7 @@ impl PgBouncer {
         self.sandbox.log()
     }
 
-    fn launch(mode: &str, server_port: u16, pool_size: usize) -> Result<Self> {
+    fn launch(mode: &str, server_port: u16, pool_size: usize, kept: usize) -> Result<Self> {
         let program = Package::PgBouncer.file("pgbouncer")?;
         let pooler = Self { sandbox: Sandbox::new(Signal::KILL)?, port: Port::reserve()? };
         let (sandbox, port) = (&pooler.sandbox, pooler.port());
@@ -69,8 +82,8 @@ impl PgBouncer {
              server_login_retry = 1\n",
             users.display()
         );
-        if tracks_statements(&process::run(sandbox.command(&program).arg("--version"), "")?) {
-            config += "max_prepared_statements = 0\n";
+        if Self::can_keep_statements()? {
+            config += &format!("max_prepared_statements = {kept}\n");
         }
         let mut command = sandbox.command(&program);
         command.arg(sandbox.write("pgbouncer.ini", config)?);

@@ -1,5 +1,6 @@
 //! `TxState` alone, with no executor. These are unit tests, since the type is private.
 
+mod following;
 mod model;
 mod queue;
 mod records;

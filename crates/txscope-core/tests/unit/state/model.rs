@@ -77,7 +77,6 @@ pub(super) struct Flight {
 }
 
 pub(super) struct Model {
-    window: usize,
     abort_on_error: bool,
     frames: Vec<Frame>,
     pub(super) scopes: Vec<Scope>,
@@ -89,10 +88,9 @@ pub(super) struct Model {
 }
 
 impl Model {
-    pub(super) fn new(abort_on_error: bool, window: u8) -> Self {
+    pub(super) fn new(abort_on_error: bool) -> Self {
         let frames = vec![Frame { scope: 0, savepoint: None, items: vec![Item::Scope(0)] }];
         let mut model = Self {
-            window: window.into(),
             abort_on_error,
             frames,
             scopes: Vec::new(),
@@ -132,7 +130,7 @@ impl Model {
             Event::Leave(at, ending) => return self.leave(at, ending),
             Event::Prepare => return self.leave(0, Ending::Success),
             Event::Start(at, hold) => {
-                self.take_turn(at, hold)?;
+                self.take_turn(at)?;
                 self.check_unfailed()?;
                 self.put(at, Item::Flight(self.flights.len()));
                 let (home, is_in_savepoint) = (self.scopes[at].home, self.frames.len() > 1);
@@ -169,11 +167,11 @@ impl Model {
                 self.savepoints += 1;
             }
             Event::RollBack(at, savepoint) => {
-                self.take_turn(at, Hold::Borrowed)?;
+                self.take_turn(at)?;
                 self.roll_back(self.reach(at, savepoint)?);
             }
             Event::Release(at, savepoint) => {
-                self.take_turn(at, Hold::Borrowed)?;
+                self.take_turn(at)?;
                 self.check_unfailed()?;
                 self.release(self.reach(at, savepoint)?);
             }
@@ -294,14 +292,11 @@ impl Model {
         if self.is_doomed || self.has(Item::Abort) { Err(Reply::RollbackOnly) } else { Ok(()) }
     }
 
-    fn take_turn(&self, at: usize, hold: Hold) -> Result<(), Reply> {
+    fn take_turn(&self, at: usize) -> Result<(), Reply> {
         self.check_live(at)?;
-        let flying: Vec<_> = self.flights.iter().filter(|it| !it.has_landed).collect();
-        let can_follow = hold == Hold::Owned
-            && flying.len() < self.window
-            && flying.iter().all(|it| it.hold == Hold::Owned && it.is_sent && !it.is_abandoned);
+        let is_idle = self.flights.iter().all(|it| it.has_landed);
         let is_innermost = self.frames.last().is_some_and(|it| it.scope == self.scopes[at].home);
-        match is_innermost && (flying.is_empty() || can_follow) {
+        match is_innermost && is_idle {
             _ if self.is_doomed => Err(Reply::RollbackOnly),
             true => Ok(()),
             false => Err(Reply::Wait),
@@ -309,7 +304,7 @@ impl Model {
     }
 
     fn take_savepoint_turn(&self, at: usize) -> Result<(), Reply> {
-        self.take_turn(at, Hold::Borrowed)?;
+        self.take_turn(at)?;
         self.check_unfailed()?;
         if self.has(Item::Mark) { Err(Reply::RollbackOnly) } else { Ok(()) }
     }

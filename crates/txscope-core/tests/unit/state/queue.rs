@@ -43,7 +43,7 @@ impl Line {
     }
 
     fn at(open: fn(&mut TxState) -> Place, waiters: usize) -> Self {
-        let mut state = TxState::new(false, 1);
+        let mut state = TxState::new(false);
         let place = open(&mut state);
         let flight = Some(send(&mut state, &place, Hold::Owned));
         let mut line = Self { state, waiters: Vec::new(), flight, served: Vec::new(), wakes: 0 };
@@ -84,7 +84,7 @@ impl Line {
     }
 
     fn nudge(&mut self) -> bool {
-        let goes_on = self.state.queue().unwrap().nudge();
+        let goes_on = self.state.nudge();
         self.unlock();
         goes_on
     }

@@ -15,7 +15,7 @@ struct Follower;
 impl Synchronization for Follower {}
 
 fn new() -> TxState {
-    TxState::new(false, 1)
+    TxState::new(false)
 }
 
 fn count(audience: Audience) -> usize {
@@ -188,7 +188,7 @@ fn a_mark_blames_only_an_error_from_inside_its_scope() {
 #[test]
 fn a_statement_that_is_dropped_in_the_queue_counts_only_where_every_error_does() {
     for abort_on_error in [false, true] {
-        let mut state = TxState::new(abort_on_error, 1);
+        let mut state = TxState::new(abort_on_error);
         state.withdraw(&ROOT);
         assert_eq!(state.is_rollback_only(&ROOT), abort_on_error);
     }

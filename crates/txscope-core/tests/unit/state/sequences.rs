@@ -12,8 +12,8 @@ const SHORT: usize = 4;
 const LONG: usize = 80;
 const SEEDS: u64 = 5000;
 
-/// Whether the engine aborts on an error, and how many statements may be in flight.
-type Policy = (bool, u8);
+/// Whether the engine aborts on an error.
+type Policy = bool;
 
 /// What can happen next.
 fn choices(model: &Model) -> Vec<Event> {
@@ -47,9 +47,8 @@ struct Pair {
 }
 
 impl Pair {
-    fn new(policy @ (abort_on_error, window): Policy) -> Self {
-        let (model, subject) =
-            (Model::new(abort_on_error, window), Subject::new(abort_on_error, window));
+    fn new(policy: Policy) -> Self {
+        let (model, subject) = (Model::new(policy), Subject::new(policy));
         Self { model, subject, history: Vec::new(), policy, committed: None }
     }
 
@@ -116,17 +115,17 @@ fn explore(policy: Policy, prefix: &mut Vec<Event>, left: usize) -> usize {
 #[test]
 fn every_short_sequence_agrees_with_the_model() {
     let in_a_savepoint = vec![Event::Nest(0), Event::Start(1, Hold::Owned), Event::Send(0)];
-    assert!(explore((false, 1), &mut Vec::new(), SHORT + 1) > 200_000);
-    assert!(explore((true, 2), &mut Vec::new(), SHORT) > 10_000);
-    assert!(explore((false, 2), &mut in_a_savepoint.clone(), SHORT - 1) > 10_000);
+    assert!(explore(false, &mut Vec::new(), SHORT + 1) > 200_000);
+    assert!(explore(true, &mut Vec::new(), SHORT) > 10_000);
+    assert!(explore(false, &mut in_a_savepoint.clone(), SHORT - 1) > 10_000);
 }
 
 #[test]
 fn seeded_long_sequences_agree_with_the_model() {
-    let (mut commits, mut most_in_flight) = (0, 0);
+    let mut commits = 0;
     for seed in 0..SEEDS {
         let mut rng = Rng::with_seed(seed);
-        let (mut pair, calm) = (Pair::new((rng.bool(), rng.u8(1..=3))), rng.u8(2..40));
+        let (mut pair, calm) = (Pair::new(rng.bool()), rng.u8(2..40));
         while pair.history.len() < LONG {
             let event = rng.choice(choices(&pair.model)).unwrap();
             // Most events that spoil the transaction are passed over, or few would go far.
@@ -141,12 +140,9 @@ fn seeded_long_sequences_agree_with_the_model() {
             if rng.u8(..odds) == 0 {
                 pair.apply(event);
             }
-            most_in_flight =
-                most_in_flight.max(pair.model.flights.iter().filter(|it| !it.has_landed).count());
         }
         pair.wind_up();
         commits += usize::from(pair.committed.is_some_and(|rows| !rows.is_empty()));
     }
     assert!(commits > 250, "only {commits} sequences have stored anything");
-    assert_eq!(most_in_flight, 3);
 }

@@ -43,9 +43,9 @@ fn reply(verdict: &Verdict) -> Reply {
 }
 
 impl Subject {
-    pub(super) fn new(abort_on_error: bool, window: u8) -> Self {
+    pub(super) fn new(abort_on_error: bool) -> Self {
         let (flights, savepoints, fates, rows, marks) = Default::default();
-        let state = TxState::new(abort_on_error, window);
+        let state = TxState::new(abort_on_error);
         Self { state, places: vec![ROOT], flights, savepoints, fates, rows, marks }
     }
 
