@@ -11,10 +11,10 @@ use txscope::{Error, Isolation, async_trait};
 pub(crate) type Db = Source<Null>;
 
 pub(crate) fn data_source() -> Db {
-    Source::new(Null(Arc::new(Nothing)), Settings::new())
+    Source::new(Null, Settings::new())
 }
 
-pub(crate) struct Null(Arc<Nothing>);
+pub(crate) struct Null;
 
 pub(crate) struct Nothing;
 
@@ -50,7 +50,9 @@ impl Driver for Null {
     fn release(&self, (): ()) {}
 
     fn canceller(&self, (): &()) -> Arc<dyn Cancel> {
-        self.0.clone()
+        // A real driver has one for each connection, so no two threads share one.
+        thread_local!(static CANCELLER: Arc<Nothing> = Arc::new(Nothing));
+        CANCELLER.with(Arc::clone)
     }
 
     async fn begin(&self, _: &mut (), _: Options) -> Result<(), Failure> {

@@ -23,12 +23,12 @@ fn allocations(work: impl Fn(&Mock)) -> u64 {
 }
 
 #[test]
-fn a_scope_takes_one_allocation() {
+fn a_scope_takes_one_allocation_and_none_within_its_callers_transaction() {
     use Propagation::{Nested, NotSupported, Required, RequiresNew};
 
-    for propagation in [Required, RequiresNew, NotSupported, Nested] {
+    for (propagation, count) in [(Required, 0), (RequiresNew, 1), (NotSupported, 1), (Nested, 0)] {
         let scope = |db: &Mock| db.run(propagation.into(), async { OK }).now_or_never();
-        assert_eq!(allocations(|db| scope(db).unwrap().unwrap()), 1, "{propagation:?}");
+        assert_eq!(allocations(|db| scope(db).unwrap().unwrap()), count, "{propagation:?}");
     }
 }
 
@@ -41,7 +41,7 @@ fn a_look_up_and_a_poll_take_none() {
         let mut scope = std::pin::pin!(db.transaction(body));
         while scope.as_mut().now_or_never().is_none() {}
     };
-    assert_eq!(allocations(polled_often), 1);
+    assert_eq!(allocations(polled_often), 0);
 }
 
 /// What `count` open transactions hold, with their futures and timers.

@@ -235,7 +235,7 @@ fn warn_unless_retried(request: &ScopeRequest) {
         tracing::warn!(
             target: "txscope",
             scope = %request.label(),
-            transaction = %Scope::Tx(Arc::clone(tx)).label(),
+            transaction = %Scope::of(Arc::clone(tx)).label(),
             "`retry` will run only once, since it is inside a transaction that does not retry; move \
              it to the scope that begins the transaction, or under a transaction layer give the \
              route Propagation::NotSupported"

@@ -6,12 +6,11 @@ use std::task::{Context, Poll, ready};
 
 use futures::FutureExt;
 use pin_project::{pin_project, pinned_drop};
+use tracing::Span;
 
 use crate::io::DataSource;
 use crate::model::{Error, TxDefinition};
-use crate::scope::{
-    Alarm, BodyEnd, EnteredScope, Entering, Scope, ScopeRequest, Transition, install,
-};
+use crate::scope::{Alarm, BodyEnd, EnteredScope, Entering, ScopeRequest, Transition, install};
 
 impl DataSource {
     /// Runs `body` in the current transaction, or in a new one that commits if it returns `Ok`.
@@ -160,7 +159,7 @@ impl<F: Future<Output = Result<T, E>>, T, E: From<Error>> Attempt<F> {
             return Poll::Ready(Err(error.into()));
         }
         if let Stage::Running(EnteredScope { scope, registry, .. }, alarm) = this.stage {
-            let in_span = if let Scope::Tx(tx) = &*scope { Some(tx.span.enter()) } else { None };
+            let in_span = scope.span().map(Span::enter);
             let in_context = install(registry);
             let polled = this.body.as_mut().as_pin_mut().map_or(Poll::Pending, |it| it.poll(cx));
             let end = match polled {
@@ -189,24 +188,32 @@ impl<F: Future<Output = Result<T, E>>, T, E: From<Error>> Attempt<F> {
 
 impl Stage {
     fn poll_enter(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        if let Self::New(request) = self
+            && let Some(joined) = request.join_at_once()
+        {
+            *self = Self::Running(joined, Alarm::Off);
+            return Poll::Ready(Ok(()));
+        }
+        self.poll_enter_fully(cx)
+    }
+
+    #[inline(never)]
+    fn poll_enter_fully(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         if let Self::New(request) = self {
-            *self = match request.enter(&mut |_| {})? {
-                Transition::Ready(Some(Ok(entered))) => Self::Running(entered, Alarm::default()),
-                entering => Self::Entering(entering),
-            };
+            match request.enter(&mut |_| {})? {
+                Transition::Ready(Some(Ok(it))) => *self = Self::Running(it, Alarm::Unset),
+                entering => *self = Self::Entering(entering),
+            }
         }
         if let Self::Entering(entering) = self {
-            *self = Self::Running(ready!(entering.poll_unpin(cx))?, Alarm::default());
+            *self = Self::Running(ready!(entering.poll_unpin(cx))?, Alarm::Unset);
         }
         Poll::Ready(Ok(()))
     }
 
     fn leave(&mut self, end: BodyEnd) {
         if let Self::Running(entered, _) = self {
-            *self = match entered.leave(end) {
-                Transition::Ready(Some(Ok(()))) => Self::Done,
-                leaving => Self::Leaving(leaving),
-            };
+            *self = entered.leave(end).unless_done().map_or(Self::Done, Self::Leaving);
         }
     }
 }

@@ -60,7 +60,7 @@ impl<D: Driver> Source<D> {
             committer,
             notes: Default::default(),
         };
-        Self { source: DataSource(Arc::new(parts)), driver }
+        Self { source: DataSource::new(parts, &driver), driver }
     }
 
     /// Recovers the driver's type, if it is `D`.

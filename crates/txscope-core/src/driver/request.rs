@@ -50,6 +50,7 @@ impl Options {
 }
 
 impl From<TxDefinition> for Options {
+    #[inline]
     fn from(definition: TxDefinition) -> Self {
         Self {
             isolation: definition.isolation.unwrap_or_default(),

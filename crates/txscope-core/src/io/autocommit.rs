@@ -32,8 +32,8 @@ impl AutocommitLease {
         client: Option<ReadYourWrites>,
         continues: bool,
     ) -> Result<Self, Error> {
-        source.0.work.admit(continues)?;
-        let (source, request) = (source.clone(), Request::default());
+        let (source, request) = (source.local(), Request::default());
+        source.admit(continues)?;
         Ok(Self { source, client, request, label: None, limit: None, connection: None, loan: None })
     }
 
@@ -123,6 +123,6 @@ impl Drop for AutocommitLease {
                 connection.discard(&self.source);
             }
         }
-        self.source.0.work.finish();
+        self.source.finish();
     }
 }

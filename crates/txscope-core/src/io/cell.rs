@@ -57,7 +57,6 @@ pub(crate) trait Caller: Clone + Send + Sync + 'static {
 
 pub(crate) struct TxCell(Mutex<Contents>);
 
-#[derive(Default)]
 pub(super) struct Contents {
     state: TxState,
     /// `None` while a flight has it.
@@ -74,7 +73,9 @@ pub(super) struct Contents {
 impl TxCell {
     #[inline]
     pub(crate) fn new(abort_on_error: bool) -> Self {
-        Self(Mutex::new(Contents { state: TxState::new(abort_on_error), ..Contents::default() }))
+        let (state, used) = (TxState::new(abort_on_error), Vec::new());
+        let (connection, canceller, job) = (None, None, None);
+        Self(Mutex::new(Contents { state, connection, canceller, job, used, stale: 0 }))
     }
 
     #[inline]
@@ -133,7 +134,7 @@ impl DerefMut for Locked<'_> {
 }
 
 impl Drop for Locked<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.held.state.queue().is_some() || self.harm().is_some() {
             self.wake();

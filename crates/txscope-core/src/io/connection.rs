@@ -10,7 +10,7 @@ use futures::future::BoxFuture;
 
 use super::erased::AnyConnection;
 use super::read_your_writes::ReadYourWrites;
-use super::source::DataSource;
+use super::source::{DataSource, DriverShare};
 use crate::driver::{
     Cancel, Command, Damage, Driver, Failure, OwnSql, Position, Request, TwoPhase,
 };
@@ -25,7 +25,7 @@ const PATIENCE: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis
 
 pub(crate) struct TypedConnection<D: Driver> {
     pub(crate) connection: D::Connection,
-    driver: Arc<D>,
+    driver: Arc<DriverShare<D>>,
     /// Dropped after the connection, so that listeners see the pool as it then is.
     _observed: Option<scopeguard::ScopeGuard<DataSource, fn(DataSource)>>,
 }
@@ -34,9 +34,9 @@ pub(crate) async fn acquire<D: Driver>(
     source: &DataSource,
     request: &Request,
 ) -> Result<Box<dyn AnyConnection>, Error> {
-    let driver = source.driver::<D>().ok_or_else(missing)?;
+    let driver = source.driver_share::<D>().ok_or_else(missing)?;
     let asked = source.0.observer.as_ref().map(|observer| (observer, source.runtime().now()));
-    let acquired = driver.acquire(request).await;
+    let acquired = driver.0.acquire(request).await;
     if let Some((observer, at)) = asked {
         let waited = source.runtime().now().saturating_duration_since(at);
         observer.acquire(source, waited, acquired.as_ref().err());
@@ -49,7 +49,7 @@ pub(crate) async fn acquire<D: Driver>(
 
 impl<D: Driver> AnyConnection for TypedConnection<D> {
     fn send(&mut self, command: Command) -> BoxFuture<'_, Result<(), Failure>> {
-        let (driver, connection) = (&*self.driver, &mut self.connection);
+        let (driver, connection) = (&*self.driver.0, &mut self.connection);
         match command {
             Command::Begin(options) => driver.begin(connection, options),
             Command::Commit => driver.commit(connection),
@@ -62,27 +62,27 @@ impl<D: Driver> AnyConnection for TypedConnection<D> {
     }
 
     fn position(&mut self) -> BoxFuture<'_, Result<Position, Failure>> {
-        self.driver.position(&mut self.connection)
+        self.driver.0.position(&mut self.connection)
     }
 
     fn own_sql(&mut self) -> Option<Box<dyn OwnSql + '_>> {
-        self.driver.own_sql(&mut self.connection)
+        self.driver.0.own_sql(&mut self.connection)
     }
 
     fn two_phase(&mut self) -> Option<Box<dyn TwoPhase + '_>> {
-        self.driver.two_phase(&mut self.connection)
+        self.driver.0.two_phase(&mut self.connection)
     }
 
     fn is_working(&self) -> bool {
-        self.driver.is_working(&self.connection)
+        self.driver.0.is_working(&self.connection)
     }
 
     fn canceller(&self) -> Arc<dyn Cancel> {
-        self.driver.canceller(&self.connection)
+        self.driver.0.canceller(&self.connection)
     }
 
     fn release(self: Box<Self>) {
-        self.driver.release(self.connection);
+        self.driver.0.release(self.connection);
     }
 }
 
@@ -139,6 +139,7 @@ pub(crate) struct Limit {
 }
 
 impl Limit {
+    #[inline]
     pub(super) fn of(source: &DataSource, suspension: Option<Self>) -> Option<Self> {
         let own = source.settings().statement_timeout.map(|time| Self { time, suspended: None });
         own.into_iter().chain(suspension).min_by_key(|limit| limit.time)

@@ -60,13 +60,13 @@ pub struct Part {
 impl Part {
     /// Closing the data source waits for it.
     pub(super) fn new(source: &DataSource, connection: Option<Box<dyn AnyConnection>>) -> Self {
-        let _ = source.0.work.admit(true);
+        let _ = source.admit(true);
         Self { source: source.clone(), connection }
     }
 
     /// Takes a connection from the pool, unless the data source is closing.
     pub async fn acquire(source: &DataSource, request: &Request) -> Result<Self, Error> {
-        source.0.work.admit(false)?;
+        source.admit(false)?;
         Self { source: source.clone(), connection: None }.connect(request).await
     }
 
@@ -141,7 +141,7 @@ impl Part {
 impl Drop for Part {
     fn drop(&mut self) {
         self.discard();
-        self.source.0.work.finish();
+        self.source.finish();
     }
 }
 

@@ -1,9 +1,12 @@
 //! The data source: one database, as the engine knows it.
 
 use std::any::{Any, TypeId};
+use std::cell::Cell;
 use std::collections::{HashMap, HashSet};
 use std::fmt;
+use std::ops::Deref;
 use std::panic::Location;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -11,7 +14,7 @@ use futures::future::BoxFuture;
 use parking_lot::RwLock;
 
 use super::erased::AnyConnection;
-use super::work_count::WorkCount;
+use super::work_count::{LANES, WorkCount};
 use crate::driver::{Description, Driver, Options, Request, Runtime, Value};
 use crate::model::{EngineSettings, Error, HookFuture, Isolation, PoolStatus};
 
@@ -27,7 +30,44 @@ use crate::model::{EngineSettings, Error, HookFuture, Isolation, PoolStatus};
 /// # Ok(()) }
 /// ```
 #[derive(Clone)]
-pub struct DataSource(pub(crate) Arc<SourceParts>);
+pub struct DataSource(pub(crate) Arc<Handle>);
+
+/// A way to the parts. Each scope takes a share in one, so there is one for each lane of threads, or
+/// all would write the same count.
+#[repr(align(128))]
+pub(crate) struct Handle {
+    parts: Arc<SourceParts>,
+    lane: usize,
+    /// The user's own handle has those of the lanes. They have none.
+    lanes: Vec<DataSource>,
+    /// A [`DriverShare`], which connections take for the same reason.
+    driver_share: Arc<dyn Any + Send + Sync>,
+}
+
+#[repr(align(128))]
+pub(super) struct DriverShare<D>(pub(super) Arc<D>);
+
+impl Deref for Handle {
+    type Target = SourceParts;
+
+    #[inline]
+    fn deref(&self) -> &SourceParts {
+        &self.parts
+    }
+}
+
+/// Threads take the lanes in turn, as they first need one.
+#[inline]
+fn own_lane() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(0);
+    thread_local! {
+        static LANE: Cell<usize> = const { Cell::new(LANES) };
+    }
+    if LANE.get() == LANES {
+        LANE.set(NEXT.fetch_add(1, Relaxed) % LANES);
+    }
+    LANE.get()
+}
 
 pub(crate) struct SourceParts {
     pub(crate) driver: Arc<dyn AnyDriver>,
@@ -67,7 +107,7 @@ pub(crate) trait PoolObserver: Any + Send + Sync {
 }
 
 /// The part of a driver that needs no connection.
-pub(crate) trait AnyDriver: Any + Send + Sync {
+pub(crate) trait AnyDriver: Send + Sync {
     fn accept(&self, options: Options) -> Result<Isolation, Error>;
     fn pool_status(&self) -> PoolStatus;
     fn close(&self) -> BoxFuture<'_, ()>;
@@ -93,8 +133,38 @@ impl DataSource {
         self.0.settings.name.as_deref().unwrap_or(self.0.description.system)
     }
 
+    pub(crate) fn new<D: Driver>(parts: SourceParts, driver: &Arc<D>) -> Self {
+        let parts = Arc::new(parts);
+        let handle = |lane, lanes| {
+            let driver_share = Arc::new(DriverShare(Arc::clone(driver)));
+            Self(Arc::new(Handle { parts: Arc::clone(&parts), lane, lanes, driver_share }))
+        };
+        handle(0, (0..LANES).map(|lane| handle(lane, Vec::new())).collect())
+    }
+
+    /// A clone for work that this thread begins.
+    #[inline]
+    pub(crate) fn local(&self) -> Self {
+        self.0.lanes.get(own_lane()).unwrap_or(self).clone()
+    }
+
+    pub(super) fn driver_share<D: Driver>(&self) -> Option<Arc<DriverShare<D>>> {
+        Arc::clone(&self.0.driver_share).downcast().ok()
+    }
+
     pub(crate) fn driver<D: Driver>(&self) -> Option<Arc<D>> {
-        (Arc::clone(&self.0.driver) as Arc<dyn Any + Send + Sync>).downcast().ok()
+        self.driver_share().map(|share| Arc::clone(&share.0))
+    }
+
+    /// Counts work that closing must wait for. It `continues` if it is part of earlier work.
+    #[inline]
+    pub(crate) fn admit(&self, continues: bool) -> Result<(), Error> {
+        self.0.work.admit(self.0.lane, continues)
+    }
+
+    #[inline]
+    pub(crate) fn finish(&self) {
+        self.0.work.finish(self.0.lane);
     }
 
     /// The place of `source` among the data sources that this one coordinates.
@@ -103,18 +173,20 @@ impl DataSource {
         self.0.members.iter().position(|member| member == source)
     }
 
+    #[inline]
     pub(crate) fn settings(&self) -> &EngineSettings {
         &self.0.settings
     }
 
+    #[inline]
     pub(crate) fn runtime(&self) -> &dyn Runtime {
         &*self.0.runtime
     }
 
     /// Makes [`close`](Self::close) wait for `work`, which continues earlier work.
     pub(crate) fn counting<F: Future>(&self, work: F) -> impl Future<Output = F::Output> + use<F> {
-        let _ = self.0.work.admit(true);
-        let counted = scopeguard::guard(self.clone(), |source| source.0.work.finish());
+        let _ = self.admit(true);
+        let counted = scopeguard::guard(self.clone(), |source| source.finish());
         async move {
             let _counted = counted;
             work.await
@@ -128,8 +200,9 @@ impl DataSource {
 }
 
 impl PartialEq for DataSource {
+    #[inline]
     fn eq(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.0, &other.0)
+        Arc::ptr_eq(&self.0.parts, &other.0.parts)
     }
 }
 

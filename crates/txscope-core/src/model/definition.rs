@@ -115,6 +115,15 @@ settings! {
     timeout: Duration,
 }
 
+impl TxDefinition {
+    /// Whether any transaction will do for it to join, as that is.
+    #[inline]
+    pub(crate) fn asks_nothing(&self) -> bool {
+        let Self { isolation, deferrable, outermost, timeout, .. } = self;
+        isolation.is_none() && deferrable.is_none() && outermost.is_none() && timeout.is_none()
+    }
+}
+
 impl From<Propagation> for TxDefinition {
     fn from(propagation: Propagation) -> Self {
         Self::new().propagation(propagation)

@@ -44,9 +44,14 @@ impl TxRules {
     /// Completes `definition` from the rule for its name.
     #[inline]
     pub(crate) fn apply(&self, definition: &mut TxDefinition) {
-        if !(self.exact.is_empty() && self.patterns.is_empty()) {
+        if !self.is_empty() {
             *definition = self.completed(*definition);
         }
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.exact.is_empty() && self.patterns.is_empty()
     }
 
     fn completed(&self, definition: TxDefinition) -> TxDefinition {

@@ -49,8 +49,7 @@ impl Alarm {
     }
 
     fn set(scope: &Scope, warning: Option<Duration>) -> Self {
-        let has_timer = !matches!(scope, Scope::Inner(inner) if !inner.has_timer);
-        let left = scope.time_left().filter(|_| has_timer);
+        let left = scope.time_left().filter(|_| scope.frame().has_timer);
         match (warning, left) {
             (Some(warning), _) if left.is_none_or(|left| warning < left) => {
                 Self::Warning(scope.source().runtime().sleep(warning))

@@ -16,7 +16,7 @@ thread_local! {
     static CURRENT: RefCell<Registry> = const { RefCell::new(Registry::EMPTY) };
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn with_context<T: Default>(read: impl FnOnce(&Registry) -> T) -> T {
     CURRENT.try_with(|current| read(&current.borrow())).unwrap_or_default()
 }

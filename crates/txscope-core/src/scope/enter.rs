@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use tracing::Span;
 
-use super::context::current_context;
+use super::context::{current_context, with_context};
 use super::leave::EnteredScope;
 use super::report;
 use super::transition::Transition;
-use super::tree::{Deadline, Frame, InnerScope, Registry, Sandbox, Scope, TxScope};
+use super::tree::{Deadline, Frame, Registry, Sandbox, Scope, TxScope};
 use crate::driver::{FOREVER, Options};
 use crate::io::{Caller, DataSource, Seat};
 use crate::model::{Error, HookFuture, Isolation, Label, Problem, TxDefinition, decision};
@@ -36,7 +36,7 @@ impl ScopeRequest {
     #[track_caller]
     #[inline]
     pub(crate) fn new(source: &DataSource, definition: TxDefinition) -> Self {
-        Self { source: source.clone(), definition, location: Location::caller(), deadline: None }
+        Self { source: source.local(), definition, location: Location::caller(), deadline: None }
     }
 
     /// Enters the scope under the current context, and runs its begin hooks. Before them, `began`
@@ -65,6 +65,26 @@ impl ScopeRequest {
             (_, None) => Problem::Mandatory,
         };
         Err(self.refuse(refusal))
+    }
+
+    /// The short way into the commonest scope: one that joins, and asks nothing of its transaction.
+    /// If it gives none, nothing has happened, and [`enter`](Self::enter) decides.
+    #[inline(always)]
+    pub(crate) fn join_at_once(&self) -> Option<EnteredScope> {
+        let entry = entry(self.definition.propagation.unwrap_or_default(), Current::Active);
+        (entry == Entry::Join).then_some(())?;
+        let entered = with_context(|outer| {
+            let (parent, settings) = (outer.find(&self.source)?, self.source.settings());
+            let is_plain = self.definition.asks_nothing() && settings.rules.is_empty();
+            let will_do = *parent.source() == self.source && parent.has_transaction();
+            let is_unbounded = parent.frame().deadline.is_none();
+            (is_plain && will_do && is_unbounded && outer.depth() < settings.max_depth)
+                .then_some(())?;
+            let place = parent.lock().join(parent.place())?;
+            Some(EnteredScope::new(parent.inside(self.frame(outer, place, None))))
+        })?;
+        decision!(entered.scope, "join");
+        Some(entered)
     }
 
     /// Finds the parent where a coordinator is involved. Under one, a member's scope is the
@@ -97,12 +117,13 @@ impl ScopeRequest {
         let (outer, source) = (current_context(), &self.source);
         let around = source.0.members.iter().chain([source]).find_map(|it| outer.find(it));
         around.map_or(Ok(()), |_| Err(Problem::SandboxInScope))?;
-        source.0.work.admit(outer.is_finishing())?;
+        source.admit(outer.is_finishing())?;
         let frame = self.frame(&outer, Place::root(ScopeKind::Owner), None);
         let host = TxScope { sandbox: Sandbox::Host, ..TxScope::new(frame, source, None) };
-        Ok(EnteredScope::new(Scope::Tx(Arc::new(host))))
+        Ok(EnteredScope::new(Scope::of(Arc::new(host))))
     }
 
+    #[inline]
     pub(crate) fn label(&self) -> Label {
         Label { name: self.definition.name, location: self.location }
     }
@@ -115,7 +136,7 @@ impl ScopeRequest {
     #[inline(always)]
     fn frame(&self, outer: &Registry, place: Place, deadline: Option<Deadline>) -> Frame {
         let (depth, others) = (outer.depth().saturating_add(1), outer.under(&self.source));
-        Frame { label: self.label(), place, depth, deadline, others }
+        Frame { label: self.label(), place, depth, deadline, has_timer: true, others }
     }
 
     #[inline]
@@ -204,11 +225,11 @@ impl ScopeRequest {
         isolation: Isolation,
     ) -> Entered {
         let (source, options) = (&self.source, Options::from(self.definition));
-        source.0.work.admit(parent.is_some() || outer.is_finishing())?;
+        source.admit(parent.is_some() || outer.is_finishing())?;
         let is_owner = place.kind == ScopeKind::Owner;
         let span = || report::span(source, self.label(), options, isolation);
         // Unlike `Arc::new`, this builds it where it is to stay.
-        let entered = EnteredScope::new(Scope::Tx(Arc::new_cyclic(|_| TxScope {
+        let entered = EnteredScope::new(Scope::of(Arc::new_cyclic(|_| TxScope {
             options,
             isolation,
             span: if is_owner { span() } else { Span::none() },
@@ -222,11 +243,10 @@ impl ScopeRequest {
 }
 
 #[inline(always)]
-fn open_inner(frame: Frame, parent: &Scope) -> EnteredScope {
-    let has_timer = frame.deadline.is_some() && frame.deadline != parent.frame().deadline;
+fn open_inner(mut frame: Frame, parent: &Scope) -> EnteredScope {
+    frame.has_timer = frame.deadline.is_some() && frame.deadline != parent.frame().deadline;
     let what = if frame.place.kind == ScopeKind::Savepoint { "savepoint" } else { "join" };
-    let scope =
-        Scope::Inner(Arc::new(InnerScope { frame, tx: Arc::clone(parent.tx()), has_timer }));
+    let scope = parent.inside(frame);
     decision!(scope, "{what}");
     EnteredScope::new(scope)
 }

@@ -36,6 +36,7 @@ impl BodyEnd {
 /// `Ok` leaves the body's own result standing. An error takes its place.
 type Leaving = Transition<Result<(), Error>>;
 
+#[inline]
 fn left(error: Option<Error>) -> Leaving {
     Transition::ready(error.map_or(Ok(()), Err))
 }
@@ -49,14 +50,14 @@ pub(crate) struct EnteredScope {
 }
 
 impl EnteredScope {
-    #[inline]
+    #[inline(always)]
     pub(super) fn new(scope: Scope) -> Self {
         let ambient = scope.frame().others.ambient.clone();
         let registry = Registry { top: Some(scope.clone()), ambient };
         Self { scope, registry, is_left: false }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn leave(&mut self, end: BodyEnd) -> Leaving {
         self.is_left = true;
         depart(&self.scope, end).unwrap_or_else(|hook| {
@@ -91,9 +92,16 @@ impl Drop for EnteredScope {
     #[inline]
     fn drop(&mut self) {
         if !self.is_left {
-            drop(depart(&self.scope, BodyEnd::DROPPED));
+            interrupt(&self.scope);
         }
+        self.registry.top = None;
+        self.scope.recycle();
     }
+}
+
+#[inline(never)]
+fn interrupt(scope: &Scope) {
+    drop(depart(scope, BodyEnd::DROPPED));
 }
 
 /// Ends a scope from outside, at its deadline.
@@ -103,7 +111,7 @@ pub(crate) fn cut_short(scope: &Scope) -> Option<Leaving> {
 
 /// Ends a scope, unless a before-commit hook must run first. What an interrupted scope leaves to
 /// do is done even if the transition is dropped.
-#[inline]
+#[inline(always)]
 fn depart(scope: &Scope, mut end: BodyEnd) -> Result<Leaving, HookFuture> {
     let place = scope.place();
     // A body that never yields outruns its timer.
@@ -251,7 +259,7 @@ fn finish(scope: &Scope, outcome: Outcome, error: Option<Error>) -> Leaving {
     }
     let retire = |scope: &Scope| {
         report::tell_suspended(scope, "resume", |it| it.resume());
-        scope.source().0.work.finish();
+        scope.source().finish();
     };
     let settled = scope.lock().finish(scope.place(), outcome);
     let Some(hooks) = settled.and_then(DueHooks::of) else {
@@ -297,10 +305,10 @@ async fn afterwards(ended: &TxScope, hooks: DueHooks) {
         parent = parent.tx().parent.as_ref().unwrap_or(parent);
     }
     let (place, depth) = (Place::root(ScopeKind::Empty), parent.frame().depth.saturating_add(1));
-    let frame = Frame { label, place, depth, deadline: None, others };
-    let _ = source.0.work.admit(true);
+    let frame = Frame { label, place, depth, deadline: None, has_timer: false, others };
+    let _ = source.admit(true);
     let stand_in = TxScope::new(frame, &source, Some(parent));
-    let mut stand_in = EnteredScope::new(Scope::Tx(Arc::new(stand_in)));
+    let mut stand_in = EnteredScope::new(Scope::of(Arc::new(stand_in)));
     let hooks = async move {
         InContext::new(stand_in.registry.clone(), hooks.run()).await;
         let _ = stand_in.leave(BodyEnd::SUCCESS).await;

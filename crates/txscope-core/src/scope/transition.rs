@@ -40,6 +40,17 @@ impl<T: Send + 'static> Transition<T> {
     }
 }
 
+impl<E: Send> Transition<Result<(), E>> {
+    /// `None` if it is over, and went well.
+    #[inline(always)]
+    pub(crate) fn unless_done(self) -> Option<Self> {
+        match self {
+            Self::Ready(result) => result.filter(Result::is_err).map(Self::ready),
+            waiting => Some(waiting),
+        }
+    }
+}
+
 impl<T: Send + Unpin + 'static> Future for Transition<T> {
     type Output = T;
 

@@ -1,5 +1,6 @@
 //! Scopes, and the context that they form. All of it is immutable: what changes is in the state.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
@@ -7,24 +8,23 @@ use std::time::{Duration, Instant};
 use tracing::Span;
 
 use crate::driver::{Holder, HolderId, Options, Request};
-use crate::io::{Caller, DataSource, Limit, Locked, ReadYourWrites, TxCell};
+use crate::io::{Caller, DataSource, Limit, Locked, ReadYourWrites, TxCell, thread_local};
 use crate::model::{Error, Isolation, Label, Problem};
 use crate::state::{Place, ScopeKind};
 
-/// One call's view of a transaction. Either kind is one allocation.
+/// One call's view of a transaction.
 #[derive(Clone)]
-pub(crate) enum Scope {
-    Tx(Arc<TxScope>),
-    Inner(Arc<InnerScope>),
+pub(crate) struct Scope {
+    tx: Arc<TxScope>,
+    /// The frame of a scope that has joined or nested.
+    inner: Option<Arc<Frame>>,
 }
 
-/// A scope that has joined or nested. Both kinds start with their frame, to spare a branch.
-#[repr(C)]
-pub(crate) struct InnerScope {
-    pub(super) frame: Frame,
-    pub(super) tx: Arc<TxScope>,
-    /// False if its deadline is that of a scope further out.
-    pub(super) has_timer: bool,
+/// How many frames a thread keeps for its next scopes.
+const SPARES: usize = 8;
+
+thread_local! {
+    static SPARE_FRAMES: RefCell<Vec<Arc<Frame>>> = const { RefCell::new(Vec::new()) };
 }
 
 /// What every scope has.
@@ -33,12 +33,13 @@ pub(crate) struct Frame {
     pub(super) place: Place,
     pub(super) depth: u16,
     pub(crate) deadline: Option<Deadline>,
+    /// False if its deadline is that of a scope further out.
+    pub(super) has_timer: bool,
     /// The rest of the context that it was entered in.
     pub(crate) others: Registry,
 }
 
 /// A scope that begins a transaction, or runs without one.
-#[repr(C)]
 pub(crate) struct TxScope {
     pub(crate) frame: Frame,
     pub(super) source: DataSource,
@@ -104,29 +105,64 @@ impl TxScope {
 }
 
 impl Scope {
-    pub(crate) fn frame(&self) -> &Frame {
-        match self {
-            Self::Tx(tx) => &tx.frame,
-            Self::Inner(inner) => &inner.frame,
-        }
+    #[inline]
+    pub(crate) fn of(tx: Arc<TxScope>) -> Self {
+        Self { tx, inner: None }
     }
 
-    pub(crate) fn tx(&self) -> &Arc<TxScope> {
-        match self {
-            Self::Tx(tx) => tx,
-            Self::Inner(inner) => &inner.tx,
+    /// A scope inside this one's transaction. It allocates only if the thread has no spare frame.
+    #[inline(always)]
+    pub(super) fn inside(&self, frame: Frame) -> Self {
+        let mut spare = SPARE_FRAMES.try_with(|it| it.borrow_mut().pop()).ok().flatten();
+        match spare.as_mut().and_then(Arc::get_mut) {
+            Some(spent) => *spent = frame,
+            None => spare = Some(Arc::new(frame)),
         }
+        Self { tx: Arc::clone(&self.tx), inner: spare }
+    }
+
+    /// Gives up its frame to the thread's spares, unless someone else still has the scope.
+    #[inline]
+    pub(super) fn recycle(&mut self) {
+        let Some(mut frame) = self.inner.take() else { return };
+        let Some(spent) = Arc::get_mut(&mut frame) else { return };
+        (spent.others.top, spent.others.ambient) = (None, None);
+        let _ = SPARE_FRAMES.try_with(|it| {
+            let mut spares = it.borrow_mut();
+            if spares.len() < SPARES {
+                spares.push(frame);
+            }
+        });
+    }
+
+    #[inline]
+    pub(crate) fn frame(&self) -> &Frame {
+        self.inner.as_deref().unwrap_or(&self.tx.frame)
+    }
+
+    #[inline]
+    pub(crate) fn tx(&self) -> &Arc<TxScope> {
+        &self.tx
+    }
+
+    /// Its span, if it has one of its own.
+    #[inline]
+    pub(crate) fn span(&self) -> Option<&Span> {
+        self.inner.is_none().then_some(&self.tx.span)
     }
 
     /// The scope that began the database's transaction.
+    #[inline]
     fn root(&self) -> &Arc<TxScope> {
         self.tx().host.as_ref().unwrap_or(self.tx())
     }
 
+    #[inline]
     pub(crate) fn kind(&self) -> ScopeKind {
         self.frame().place.kind
     }
 
+    #[inline]
     pub(crate) fn has_transaction(&self) -> bool {
         self.kind() != ScopeKind::Empty && self.tx().sandbox != Sandbox::Host
     }
@@ -151,8 +187,7 @@ impl Scope {
 
     /// The same scope in another context, for a manual one that is used away from where it began.
     pub(super) fn over(&self, outer: &Registry) -> Self {
-        let frame = Frame { others: outer.under(self.source()), ..*self.frame() };
-        Self::Inner(Arc::new(InnerScope { frame, tx: Arc::clone(self.tx()), has_timer: false }))
+        self.inside(Frame { others: outer.under(self.source()), has_timer: false, ..*self.frame() })
     }
 
     /// This scope, and those that were set aside for its transaction, innermost first.
@@ -205,18 +240,22 @@ impl Caller for Scope {
         self.root().cell.lock()
     }
 
+    #[inline]
     fn place(&self) -> &Place {
         &self.frame().place
     }
 
+    #[inline]
     fn label(&self) -> Label {
         self.frame().label
     }
 
+    #[inline]
     fn source(&self) -> &DataSource {
         &self.tx().source
     }
 
+    #[inline]
     fn options(&self) -> Options {
         self.root().options
     }
@@ -286,6 +325,7 @@ impl Registry {
             .edit(|ambient| ambient.clients.clear())
     }
 
+    #[inline]
     pub(super) fn depth(&self) -> u16 {
         self.top.as_ref().map_or(0, |scope| scope.frame().depth)
     }
@@ -293,9 +333,11 @@ impl Registry {
     /// The current scope of `source`, which may be that of a coordinator over it.
     #[inline]
     pub(crate) fn find(&self, source: &DataSource) -> Option<&Scope> {
-        let top = self.top.as_ref()?;
-        let is_over = top.source() == source || top.source().position_of(source).is_some();
-        if is_over { Some(top) } else { top.frame().others.find(source) }
+        let mut scope = self.top.as_ref()?;
+        while scope.source() != source && scope.source().position_of(source).is_none() {
+            scope = scope.frame().others.top.as_ref()?;
+        }
+        Some(scope)
     }
 
     /// What lies under a new scope of `source`. Skipping the entry that it shadows keeps a
