@@ -1,95 +1,109 @@
 //! txscope beside its peers, on throwaway servers.
 //!
-//! Arguments: names of work, such as `Update`, to run only those; a path that ends in `.svg`, to
-//! write the chart there. A relative path starts in `benches/`. With `--orms`, it compares each ORM
-//! with itself on txscope, and with `--two-phase` a coordinator with two-phase commit by hand.
+//! Arguments: names of work, databases or settings, such as `Update`, `MariaDB` or `Pinned`, to run
+//! only those; a path that ends in `.svg`, to write the chart there. A relative path starts in
+//! `benches/`. With `--orms`, it compares each ORM with itself on txscope, and with `--two-phase` a
+//! coordinator with two-phase commit by hand.
 
+mod cell;
+mod chart;
 mod contenders;
+mod interval;
 mod measure;
 mod orms;
 mod report;
+mod site;
 mod two_phase;
 mod work;
 
-use std::time::Duration;
-
 use anyhow::{Result, ensure};
 use tokio::runtime::Runtime;
-use xtask::{Engine, Relay, Server};
+use xtask::Engine;
 
-use crate::report::{Cell, Network};
-use crate::work::Work;
+use crate::cell::Cell;
+use crate::site::{Setting, Site};
+use crate::work::{Database, Work};
 
 fn main() -> Result<()> {
-    if std::env::args().any(|it| it == "--two-phase") {
-        return Runtime::new()?.block_on(two_phase::report());
+    let mut args = Vec::from_iter(std::env::args().skip(1));
+    if let [flag, url] = &*args
+        && flag == site::RELAY
+    {
+        return site::relay(url);
     }
-    let args = std::env::args().skip(1).filter(|it| it != "--bench" && it != "--orms");
-    let (charts, names): (Vec<_>, Vec<_>) = args.partition(|it| it.ends_with(".svg"));
-    let is_named = |work: &Work| names.contains(&format!("{work:?}"));
-    let works: Vec<_> =
-        Work::ALL.into_iter().filter(|it| names.is_empty() || is_named(it)).collect();
-    ensure!(works.len() >= names.len(), "the kinds of work are {:?}", Work::ALL);
-    if std::env::args().any(|it| it == "--orms") {
+    let mut has = |flag| args.extract_if(.., |it| it == flag).count() > 0;
+    let (_, two_phase, orms) = (has("--bench"), has("--two-phase"), has("--orms"));
+    let charts = Vec::from_iter(args.extract_if(.., |it| it.ends_with(".svg")));
+    // It runs where `cargo xtask with-servers --newest` has made it known.
+    let mysql = Engine::MySql.configured_url().map(|_| Engine::MySql);
+    let servers = Engine::ALL.into_iter().chain(mysql).map(Database::Server);
+    let databases = chosen(&mut args, servers.chain([Database::Sqlite]), Database::to_string);
+    let settings = chosen(&mut args, Setting::ALL, |it| format!("{it:?}"));
+    let works = chosen(&mut args, Work::ALL, |it| format!("{it:?}"));
+    ensure!(
+        args.is_empty(),
+        "{args:?}: no database, or one of {:?} or {:?}",
+        Work::ALL,
+        Setting::ALL
+    );
+    if two_phase {
+        return Runtime::new()?.block_on(two_phase::report());
+    } else if orms {
         return Runtime::new()?.block_on(orms::report(&works));
     }
 
-    println!("{}", report::SUMMARY);
+    println!("{}", report::FINALS);
     let mut cells = Vec::new();
-    for engine in Engine::ALL {
-        for network in [Network::Loopback, Network::Pinned, Network::Delayed] {
-            let start = || Server::builder(engine).setting("max_connections", 700).start();
-            let server = on_core(network, 0, start)?;
-            let measure = || Runtime::new()?.block_on(run(&server, network, &works));
-            cells.extend(on_core(network, 1, measure)?);
+    for database in databases {
+        let has_network = database != Database::Sqlite;
+        let applies =
+            |it: &&Setting| has_network || matches!(it, Setting::Loopback | Setting::Synced);
+        for &setting in settings.iter().filter(applies) {
+            let site = Site::start(database, setting)?;
+            let measure = || Runtime::new()?.block_on(run(&site, database, setting, &works));
+            cells.extend(setting.on_core(1, measure)?);
         }
     }
-    println!("\n{}", report::DETAILS);
-    cells.iter().flat_map(Cell::details).for_each(|line| println!("{line}"));
+    println!("{}", report::tables(&cells, &works));
     for path in charts {
-        std::fs::write(path, report::chart(&cells)?)?;
+        std::fs::write(path, chart::chart(&cells)?)?;
     }
     Ok(())
 }
 
-/// Runs `work` on a thread whose core, if `network` calls for one, all that it starts inherits.
-fn on_core<T: Send>(
-    network: Network,
-    core: usize,
-    work: impl FnOnce() -> Result<T> + Send,
-) -> Result<T> {
-    let pinned = || {
-        if network == Network::Pinned {
-            let id = core_affinity::get_core_ids().and_then(|ids| ids.get(core).copied());
-            ensure!(id.is_some_and(core_affinity::set_for_current), "cannot have core {core}");
-        }
-        work()
-    };
-    std::thread::scope(|scope| scope.spawn(pinned).join().expect("no panic"))
+/// Those of `all` that `args` names, or else all. Their names are taken out of `args`.
+fn chosen<T: Copy>(
+    args: &mut Vec<String>,
+    all: impl IntoIterator<Item = T>,
+    name: impl Fn(&T) -> String,
+) -> Vec<T> {
+    let all = Vec::from_iter(all);
+    let is_named = |it: &T| args.extract_if(.., |arg| *arg == name(it)).count() > 0;
+    let named = Vec::from_iter(all.iter().copied().filter(is_named));
+    if named.is_empty() { all } else { named }
 }
 
-async fn run(server: &Server, network: Network, works: &[Work]) -> Result<Vec<Cell>> {
-    let engine = server.engine();
-    server.sql(&work::schema(engine))?;
-    let relay = Relay::start(engine, &server.url())?;
-    relay.set_delay(Duration::from_millis(1));
-    let url = if network == Network::Delayed { relay.url() } else { server.url() };
-    let contenders = contenders::all(engine, &url).await?;
-
-    let mut cells = Vec::new();
-    for (tasks, slice) in
-        [(1, Duration::from_millis(30)), (work::MAX_TASKS, Duration::from_millis(80))]
-    {
-        for &work in works {
-            let figures = measure::compare(&contenders, work, tasks, slice).await?;
-            let cell = Cell { engine, network, tasks, work, figures };
-            println!("{}", cell.summary());
+async fn run(
+    site: &Site,
+    database: Database,
+    setting: Setting,
+    works: &[Work],
+) -> Result<Vec<Cell>> {
+    let contenders = contenders::all(database, setting, &site.url).await?;
+    let (mut cells, mut cents) = (Vec::new(), 0);
+    // SQLite has one writer at a time.
+    let works = works.iter().filter(|it| (database, **it) != (Database::Sqlite, Work::RequiresNew));
+    for tasks in [1, work::MAX_TASKS] {
+        for &work in works.clone() {
+            let (heat, finalists) = Default::default();
+            let mut cell = Cell { database, setting, tasks, work, heat, finalists };
+            cell.run(&contenders).await?;
+            cents += cell.runs() * work.leaves().0;
+            let (told, stored) = ((cents, cell.runs() * work.leaves().1), site.audit()?);
+            ensure!(told == stored, "{told:?} cents and rows were written, but {stored:?} stored");
+            println!("{}", report::final_line(&cell));
             cells.push(cell);
-            relay.reset();
         }
     }
-    let runs: usize = cells.iter().flat_map(|cell| &cell.figures).map(|it| it.runs).sum();
-    let cents = server.sql("SELECT sum(cents) FROM account")?;
-    ensure!(cents.trim() == runs.to_string(), "{runs} transactions ran, but {cents} were stored");
     Ok(cells)
 }

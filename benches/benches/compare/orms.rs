@@ -5,6 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use xtask::{Engine, Relay, Server};
 
+use crate::measure::Figures;
 use crate::work::{self, Contender, Work};
 use crate::{contenders, measure};
 
@@ -14,6 +15,7 @@ const AFTERMATH: Duration = Duration::from_millis(20);
 
 /// Prints a table of round trips and median times, with one task.
 pub(crate) async fn report(works: &[Work]) -> Result<()> {
+    let works = Vec::from_iter(works.iter().copied().filter(|it| it.is_for_all()));
     let server = Server::builder(Engine::Postgres).start()?;
     server.sql(&work::schema(Engine::Postgres))?;
     let relay = Relay::start(Engine::Postgres, &server.url())?;
@@ -21,14 +23,16 @@ pub(crate) async fn report(works: &[Work]) -> Result<()> {
     let (near, far) =
         (contenders::orms(&server.url()).await?, contenders::orms(&relay.url()).await?);
 
-    let mut lines: Vec<_> = far.iter().map(|(name, _)| format!("| {name} |")).collect();
-    for &work in works {
+    let mut lines: Vec<_> = far.iter().map(|it| format!("| {} |", it.name)).collect();
+    for &work in &works {
         let slice = Duration::from_millis(30);
-        let on_loopback = measure::compare(&near, work, 1, slice).await?;
-        let delayed = measure::compare(&far, work, 1, slice).await?;
-        for (at, (_, contender)) in far.iter().enumerate() {
-            let trips = round_trips(&relay, &**contender, work).await?;
-            let [near, far] = [&on_loopback, &delayed].map(|it| it[at].median.as_micros());
+        let race = |all: &[_]| {
+            measure::race(all.iter().map(|it| Figures::of(work, it)).collect(), 1, slice)
+        };
+        let (on_loopback, delayed) = (race(&near).await?, race(&far).await?);
+        for (at, named) in far.iter().enumerate() {
+            let trips = round_trips(&relay, &*named.contender, work).await?;
+            let [near, far] = [&on_loopback, &delayed].map(|it| it[at].median().as_micros());
             lines[at] += &format!(" {trips} / {near} / {far} |");
         }
     }

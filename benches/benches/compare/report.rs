@@ -1,104 +1,67 @@
-//! The figures as Markdown and as a chart.
+//! The figures as Markdown.
 
-use std::fmt::Write;
-
-use xtask::Engine;
-
+use crate::cell::Cell;
 use crate::measure::Figures;
-use crate::work::Work;
+use crate::work::{MAX_TASKS, Work};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Network {
-    Loopback,
-    /// Loopback, with one core for the client and another for the server. Left to the scheduler,
-    /// they share a core part of the time, which changes what a round trip costs.
-    Pinned,
-    /// Through the relay, with 1 ms added to each round trip.
-    Delayed,
+pub(crate) const FINALS: &str = "| Database | Tasks | Work | txscope: median / p99 / CPU, µs | Best \
+    peer: median / p99 / CPU, µs | Best peer | Rounds | Ratio |\n|---|--:|---|--:|--:|---|--:|--:|";
+const HEATS: &str = "| Database | Tasks | Work | Library | Median / p99 / CPU, µs | Per second |\n\
+    |---|--:|---|---|--:|--:|";
+
+fn cpu(figures: &Figures) -> f64 {
+    figures.typical(|it| it.cpu) * 1e6
 }
 
-/// All contenders in one setting. txscope is the first.
-pub(crate) struct Cell {
-    pub(crate) engine: Engine,
-    pub(crate) network: Network,
-    pub(crate) tasks: i64,
-    pub(crate) work: Work,
-    pub(crate) figures: Vec<Figures>,
+fn times(it: &Figures) -> String {
+    format!("{} / {} / {:.0}", it.median().as_micros(), it.p99().as_micros(), cpu(it))
 }
 
-impl Cell {
-    fn place(&self) -> String {
-        let network = match self.network {
-            Network::Loopback => "loopback",
-            Network::Pinned => "pinned",
-            Network::Delayed => "+1 ms",
-        };
-        format!("{}, {network}", self.engine)
-    }
+/// Of time with one task, and of throughput with many. It is bold if the peer is surely ahead.
+fn ratio(cell: &Cell) -> String {
+    let ratio = cell.ratio();
+    let shown = if cell.tasks == 1 { ratio } else { ratio.inverse() };
+    if ratio.low > 1.0 { format!("**{shown}**") } else { shown.to_string() }
+}
 
-    /// txscope beside the best of its peers, by time with one task and by throughput with many.
-    pub(crate) fn summary(&self) -> String {
-        let (ours, peers) = self.figures.split_first().expect("txscope ran");
-        let best = match self.tasks {
-            1 => peers.iter().min_by_key(|peer| peer.median),
-            _ => peers.iter().max_by(|a, b| a.per_second.total_cmp(&b.per_second)),
-        };
-        let best = best.expect("a peer ran");
-        let pair = |it: &Figures| format!("{} / {}", it.median.as_micros(), it.p99.as_micros());
-        format!(
-            "| {} | {} | {:?} | {} | {} | {} | {:.2} | {:.2} |",
-            self.place(),
-            self.tasks,
-            self.work,
-            pair(ours),
-            pair(best),
-            best.name,
-            ours.median.div_duration_f64(best.median),
-            ours.per_second / best.per_second,
-        )
-    }
+pub(crate) fn final_line(cell: &Cell) -> String {
+    let (ours, peer, Cell { tasks, work, .. }) = (cell.ours(), cell.best_peer(), cell);
+    let (place, rounds, ratio) = (cell.place(), ours.rounds.len(), ratio(cell));
+    let (ours, theirs, name) = (times(ours), times(peer), &peer.name);
+    format!("| {place} | {tasks} | {work:?} | {ours} | {theirs} | {name} | {rounds} | {ratio} |")
+}
 
-    pub(crate) fn details(&self) -> impl Iterator<Item = String> {
-        self.figures.iter().map(|Figures { name, median, p99, per_second, .. }| {
-            let (place, median, p99) = (self.place(), median.as_micros(), p99.as_micros());
+pub(crate) fn tables(cells: &[Cell], works: &[Work]) -> String {
+    let heats = cells.iter().flat_map(|cell @ Cell { tasks, work, .. }| {
+        cell.heat.iter().map(move |it| {
+            let (place, per_second) = (cell.place(), it.typical(|it| it.pace).recip());
             format!(
-                "| {place} | {} | {:?} | {name} | {median} | {p99} | {per_second:.0} |",
-                self.tasks, self.work
+                "| {place} | {tasks} | {work:?} | {} | {} | {per_second:.0} |\n",
+                it.name,
+                times(it)
             )
         })
-    }
+    });
+    let cpus = |cell: &Cell| format!("{:.0} / {:.0}", cpu(cell.ours()), cpu(cell.best_peer()));
+    [
+        format!("\nThe heats\n\n{HEATS}\n{}", String::from_iter(heats)),
+        format!(
+            "One task: time, as a share of the best peer's\n\n{}",
+            table(cells, works, 1, ratio)
+        ),
+        format!("Many tasks: throughput\n\n{}", table(cells, works, MAX_TASKS, ratio)),
+        format!("One task: CPU in µs, txscope / best peer\n\n{}", table(cells, works, 1, cpus)),
+    ]
+    .join("\n")
 }
 
-pub(crate) const SUMMARY: &str = "| Server | Tasks | Work | txscope: median / p99, µs | Best peer: \
-    median / p99, µs | Best peer | Time ratio | Throughput ratio |\n|---|--:|---|--:|--:|---|--:|--:|";
-pub(crate) const DETAILS: &str = "| Server | Tasks | Work | Library | Median, µs | p99, µs | Per \
-    second |\n|---|--:|---|---|--:|--:|--:|";
-
-/// Bars of the median time of one UPDATE in a transaction, with one task.
-pub(crate) fn chart(cells: &[Cell]) -> Result<String, std::fmt::Error> {
-    let (mut body, mut y) = (String::new(), 0);
-    for cell in cells.iter().filter(|cell| cell.tasks == 1 && cell.work == Work::Update) {
-        y += 28;
-        let title = format!("{}: one UPDATE in a transaction, median µs", cell.place());
-        writeln!(body, r#"<text x="10" y="{y}" font-weight="bold">{title}</text>"#)?;
-        let mut bars: Vec<_> = cell.figures.iter().collect();
-        bars.sort_by_key(|figures| figures.median);
-        for bar in &bars {
-            y += 18;
-            let width = 400.0 * bar.median.div_duration_f64(bars[bars.len() - 1].median);
-            let colour = if bar.name == "txscope" { "#c2410c" } else { "#94a3b8" };
-            let (name, time, top, end) = (&bar.name, bar.median.as_micros(), y - 11, 195.0 + width);
-            writeln!(body, r#"<text x="182" y="{y}" text-anchor="end">{name}</text>"#)?;
-            writeln!(
-                body,
-                r#"<rect x="190" y="{top}" width="{width:.0}" height="14" fill="{colour}"/>"#
-            )?;
-            writeln!(body, r#"<text x="{end:.0}" y="{y}">{time}</text>"#)?;
-        }
+fn table(cells: &[Cell], works: &[Work], tasks: i64, text: impl Fn(&Cell) -> String) -> String {
+    let heads = String::from_iter(works.iter().map(|work| format!(" {work:?} |")));
+    let mut table = format!("| Database |{heads}\n|---|{}\n", "--:|".repeat(works.len()));
+    for row in cells.chunk_by(|a, b| a.place() == b.place()) {
+        let find = |work| row.iter().find(|it| (it.tasks, it.work) == (tasks, work));
+        let texts = works.iter().map(|work| find(*work).map_or("–".to_owned(), &text));
+        table += &format!("| {} | {} |\n", row[0].place(), Vec::from_iter(texts).join(" | "));
     }
-    let size = format!(r#"width="650" height="{}""#, y + 14);
-    Ok(format!(
-        "<svg xmlns=\"http://www.w3.org/2000/svg\" {size} font-family=\"sans-serif\" \
-         font-size=\"12\">\n<rect {size} fill=\"white\"/>\n{body}</svg>\n"
-    ))
+    table
 }

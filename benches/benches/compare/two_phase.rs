@@ -14,7 +14,7 @@ use txscope::postgres::Postgres;
 use txscope::{DataSource, Error};
 use xtask::{Engine, Relay, Server};
 
-use crate::measure::{self, Job};
+use crate::measure::{self, Figures, Job};
 use crate::work::{self, Sql};
 
 const POOL_SIZE: usize = 20;
@@ -43,10 +43,15 @@ pub(crate) async fn report() -> Result<()> {
             ];
             for tasks in [1, 16] {
                 let jobs = jobs.clone().map(|job| (String::new(), job));
-                let figures = measure::race(&jobs, tasks, Duration::from_millis(150)).await?;
+                let figures = measure::race(
+                    jobs.iter().cloned().map(Figures::new).collect(),
+                    tasks,
+                    Duration::from_millis(150),
+                )
+                .await?;
                 runs += figures.iter().map(|it| it.runs).sum::<usize>();
                 let [ours, in_turn, together] =
-                    [0, 1, 2].map(|at| figures[at].median.as_secs_f64() * 1e6);
+                    [0, 1, 2].map(|at| figures[at].median().as_secs_f64() * 1e6);
                 println!(
                     "| {engine} | {network} | {tasks} | {ours:.0} | {in_turn:.0} | {:.2} | {together:.0} | {:.2} |",
                     ours / in_turn,

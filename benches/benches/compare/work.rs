@@ -1,5 +1,7 @@
 //! The transactions that every contender runs.
 
+use std::fmt;
+
 use anyhow::Result;
 use txscope::async_trait;
 use xtask::Engine;
@@ -9,11 +11,37 @@ use xtask::Engine;
 pub(crate) const ROWS_PER_TASK: i64 = 500;
 pub(crate) const MAX_TASKS: i64 = 32;
 
-pub(crate) fn schema(engine: Engine) -> String {
+/// How many statements are joined, and how many rows inserted.
+pub(crate) const JOINED: usize = 10;
+pub(crate) const INSERTS: usize = 1_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Database {
+    Server(Engine),
+    Sqlite,
+}
+
+impl From<Engine> for Database {
+    fn from(engine: Engine) -> Self {
+        Self::Server(engine)
+    }
+}
+
+impl fmt::Display for Database {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Server(engine) => engine.fmt(f),
+            Self::Sqlite => f.write_str("SQLite"),
+        }
+    }
+}
+
+pub(crate) fn schema(database: impl Into<Database>) -> String {
     let rows: Vec<_> = (0..MAX_TASKS * ROWS_PER_TASK).map(|id| format!("({id}, 0)")).collect();
-    let (options, analyze) = match engine {
-        Engine::Postgres => ("WITH (fillfactor = 50)", "ANALYZE"),
-        Engine::MariaDb | Engine::MySql => ("", "ANALYZE TABLE"),
+    let (options, analyze) = match database.into() {
+        Database::Server(Engine::Postgres) => ("WITH (fillfactor = 50)", "ANALYZE"),
+        Database::Server(_) => ("", "ANALYZE TABLE"),
+        Database::Sqlite => ("", "ANALYZE"),
     };
     let table = |name| {
         format!(
@@ -37,12 +65,12 @@ pub(crate) enum Sql {
 }
 
 impl Sql {
-    pub(crate) fn text(self, engine: Engine) -> &'static str {
+    pub(crate) fn text(self, database: impl Into<Database>) -> &'static str {
         macro_rules! text {
             ($before:literal $($after:literal)?) => {
-                match engine {
-                    Engine::Postgres => concat!($before, "$1" $(, $after)?),
-                    Engine::MariaDb | Engine::MySql => concat!($before, "?" $(, $after)?),
+                match database.into() {
+                    Database::Server(Engine::Postgres) => concat!($before, "$1" $(, $after)?),
+                    _ => concat!($before, "?" $(, $after)?),
                 }
             };
         }
@@ -70,6 +98,21 @@ pub(crate) trait Contender: Send + Sync {
     async fn transaction(&self, id: i64, statements: &[Sql], inner: Inner) -> Result<()>;
 
     async fn autocommit(&self, id: i64, sql: Sql) -> Result<()>;
+
+    /// [`Sql::Balance`] in a transaction that the server keeps from writing.
+    async fn read_only(&self, _id: i64) -> Result<()> {
+        anyhow::bail!("it takes no part in this")
+    }
+
+    /// [`JOINED`] times [`Sql::Account`], of which none needs another's answer.
+    async fn joined(&self, id: i64) -> Result<()> {
+        self.transaction(id, &[Sql::Account; JOINED], Inner::Nothing).await
+    }
+
+    /// [`INSERTS`] times [`Sql::History`], in its best way to repeat a statement.
+    async fn inserts(&self, id: i64) -> Result<()> {
+        self.transaction(id, &[Sql::History; INSERTS], Inner::Nothing).await
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,13 +122,34 @@ pub(crate) enum Work {
     Nested,
     RequiresNew,
     Alternating,
+    ReadOnly,
+    Joined,
+    Inserts,
 }
 
 impl Work {
-    pub(crate) const ALL: [Self; 5] =
-        [Self::Update, Self::TpcB, Self::Nested, Self::RequiresNew, Self::Alternating];
+    pub(crate) const ALL: [Self; 8] = {
+        use Work::*;
+        [Update, TpcB, Nested, RequiresNew, Alternating, ReadOnly, Joined, Inserts]
+    };
 
-    /// Each kind of work adds exactly one cent to the task's account.
+    /// The ORMs and the untuned peers take part in these. In the rest they add only time to what
+    /// they are built on.
+    pub(crate) fn is_for_all(self) -> bool {
+        !matches!(self, Self::ReadOnly | Self::Joined | Self::Inserts)
+    }
+
+    /// How many cents a run adds to the accounts, and how many rows to the history.
+    pub(crate) fn leaves(self) -> (usize, usize) {
+        match self {
+            Self::Update | Self::Nested | Self::RequiresNew | Self::Alternating => (1, 0),
+            Self::TpcB => (1, 1),
+            Self::ReadOnly => (0, 0),
+            Self::Joined => (JOINED, 0),
+            Self::Inserts => (0, INSERTS),
+        }
+    }
+
     pub(crate) async fn run(self, contender: &dyn Contender, id: i64) -> Result<()> {
         use Sql::{Account, Balance, Branch, History, Teller};
 
@@ -98,6 +162,9 @@ impl Work {
                 contender.autocommit(id, Balance).await?;
                 (&[Account], Inner::Nothing)
             }
+            Self::ReadOnly => return contender.read_only(id).await,
+            Self::Joined => return contender.joined(id).await,
+            Self::Inserts => return contender.inserts(id).await,
         };
         contender.transaction(id, statements, inner).await
     }

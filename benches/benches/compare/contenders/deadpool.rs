@@ -3,11 +3,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use deadpool_postgres::tokio_postgres::NoTls;
 use deadpool_postgres::{GenericClient, Manager, Pool};
+use futures::future::try_join_all;
 use txscope::async_trait;
 use xtask::Engine;
 
 use super::{POOL_SIZE, Tuning};
-use crate::work::{Contender, Inner, Sql};
+use crate::work::{Contender, INSERTS, Inner, JOINED, Sql};
 
 struct Deadpool(Pool, Tuning);
 
@@ -25,6 +26,14 @@ impl Deadpool {
             Tuning::Fastest => client.query(&client.prepare_cached(text).await?, &[&id]).await?,
         };
         Ok(())
+    }
+
+    async fn pipelined(&self, id: i64, sql: Sql, count: usize) -> Result<()> {
+        let mut client = self.0.get().await?;
+        let tx = client.transaction().await?;
+        let statement = tx.prepare_cached(sql.text(Engine::Postgres)).await?;
+        try_join_all((0..count).map(|_| tx.execute_raw(&statement, [id]))).await?;
+        Ok(tx.commit().await?)
     }
 }
 
@@ -50,5 +59,20 @@ impl Contender for Deadpool {
 
     async fn autocommit(&self, id: i64, sql: Sql) -> Result<()> {
         self.run(&self.0.get().await?, id, sql).await
+    }
+
+    async fn read_only(&self, id: i64) -> Result<()> {
+        let mut client = self.0.get().await?;
+        let tx = client.build_transaction().read_only(true).start().await?;
+        self.run(&tx, id, Sql::Balance).await?;
+        Ok(tx.commit().await?)
+    }
+
+    async fn joined(&self, id: i64) -> Result<()> {
+        self.pipelined(id, Sql::Account, JOINED).await
+    }
+
+    async fn inserts(&self, id: i64) -> Result<()> {
+        self.pipelined(id, Sql::History, INSERTS).await
     }
 }

@@ -3,6 +3,7 @@
 mod deadpool;
 mod diesel;
 mod mysql_async;
+mod rusqlite;
 mod sea_orm;
 mod sqlx;
 mod txscope;
@@ -13,7 +14,8 @@ use anyhow::Result;
 use xtask::Engine;
 
 pub(crate) use self::mysql_async::tuned_mysql_pool;
-use crate::work::Contender;
+use crate::site::Setting;
+use crate::work::{Contender, Database, Work};
 
 /// Enough for 32 tasks to hold two connections each, since the peers' pools could deadlock.
 const POOL_SIZE: u16 = 64;
@@ -25,26 +27,54 @@ enum Tuning {
     Fastest,
 }
 
-pub(crate) type Named = (String, Arc<dyn Contender>);
+pub(crate) struct Named {
+    pub(crate) name: String,
+    pub(crate) contender: Arc<dyn Contender>,
+    does_all_work: bool,
+}
+
+impl Named {
+    fn new(name: &str, contender: Arc<dyn Contender>) -> Self {
+        Self { name: name.to_owned(), contender, does_all_work: true }
+    }
+
+    pub(crate) fn takes_part_in(&self, work: Work) -> bool {
+        self.does_all_work || work.is_for_all()
+    }
+}
 
 /// txscope, at its defaults, is the first.
-pub(crate) async fn all(engine: Engine, url: &str) -> Result<Vec<Named>> {
-    let mut all = vec![("txscope".to_owned(), txscope::connect(engine, url).await?)];
+pub(crate) async fn all(database: Database, setting: Setting, url: &str) -> Result<Vec<Named>> {
+    let Database::Server(engine) = database else {
+        let sync = if setting == Setting::Synced { "FULL" } else { "OFF" };
+        return Ok(vec![
+            Named::new("txscope", txscope::sqlite(url, sync).await?),
+            Named::new("rusqlite and deadpool, tuned", rusqlite::connect(url, sync).await?),
+            Named::new("sqlx, tuned", sqlx::sqlite(url, sync).await?),
+        ]);
+    };
+    let mut all = vec![Named::new("txscope", txscope::connect(engine, url).await?)];
     for tuning in [Tuning::Default, Tuning::Fastest] {
-        let peers = match engine {
+        let orm = |name, orm| Named { does_all_work: false, ..Named::new(name, orm) };
+        let mut peers = match engine {
             Engine::Postgres => vec![
-                ("deadpool-postgres", deadpool::connect(url, tuning)?),
-                ("diesel-async", diesel::connect(url, tuning)?),
-                ("SeaORM", sea_orm::connect(url, tuning).await?),
-                ("sqlx", sqlx::postgres(url, tuning).await?),
+                Named::new("deadpool-postgres", deadpool::connect(url, tuning)?),
+                orm("diesel-async", diesel::connect(url, tuning)?),
+                orm("SeaORM", sea_orm::connect(url, tuning).await?),
+                Named::new("sqlx", sqlx::postgres(url, tuning).await?),
             ],
             Engine::MariaDb | Engine::MySql => vec![
-                ("mysql_async", mysql_async::connect(url, tuning)?),
-                ("sqlx", sqlx::mysql(url, tuning).await?),
+                Named::new("mysql_async", mysql_async::connect(url, tuning)?),
+                Named::new("sqlx", sqlx::mysql(url, tuning).await?),
             ],
         };
-        let suffix = if tuning == Tuning::Fastest { ", tuned" } else { "" };
-        all.extend(peers.into_iter().map(|(name, peer)| (format!("{name}{suffix}"), peer)));
+        for peer in &mut peers {
+            match tuning {
+                Tuning::Default => peer.does_all_work = false,
+                Tuning::Fastest => peer.name += ", tuned",
+            }
+        }
+        all.extend(peers);
     }
     Ok(all)
 }
@@ -59,5 +89,5 @@ pub(crate) async fn orms(url: &str) -> Result<Vec<Named>> {
         ("SeaORM", sea_orm::connect(url, Tuning::Default).await?),
         ("SeaORM, tuned", sea_orm::connect(url, Tuning::Fastest).await?),
     ];
-    Ok(all.map(|(name, contender)| (name.to_owned(), contender)).into())
+    Ok(all.map(|(name, contender)| Named::new(name, contender)).into())
 }

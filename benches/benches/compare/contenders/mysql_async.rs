@@ -1,3 +1,4 @@
+use std::iter::repeat_n;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -9,7 +10,7 @@ use txscope::mysql::mysql_async::{
 use xtask::Engine;
 
 use super::{POOL_SIZE, Tuning};
-use crate::work::{Contender, Inner, Sql};
+use crate::work::{Contender, INSERTS, Inner, Sql};
 
 pub(super) fn connect(url: &str, tuning: Tuning) -> Result<Arc<dyn Contender>> {
     Ok(Arc::new(pool(url, tuning)?))
@@ -54,5 +55,19 @@ impl Contender for Pool {
 
     async fn autocommit(&self, id: i64, sql: Sql) -> Result<()> {
         run(&mut self.get_conn().await?, id, sql).await
+    }
+
+    /// Its own option for this costs a round trip more.
+    async fn read_only(&self, id: i64) -> Result<()> {
+        let mut connection = self.get_conn().await?;
+        connection.query_drop("START TRANSACTION READ ONLY").await?;
+        run(&mut connection, id, Sql::Balance).await?;
+        Ok(connection.query_drop("COMMIT").await?)
+    }
+
+    async fn inserts(&self, id: i64) -> Result<()> {
+        let mut tx = self.start_transaction(TxOpts::default()).await?;
+        tx.exec_batch(Sql::History.text(Engine::MariaDb), repeat_n((id,), INSERTS)).await?;
+        Ok(tx.commit().await?)
     }
 }

@@ -2,33 +2,50 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use sqlx::pool::PoolOptions;
-use sqlx::{Acquire, Database, MySql, Pool, Postgres};
+use sqlx::sqlite::SqliteConnectOptions;
+use sqlx::{Acquire, MySql, Pool, Postgres, Sqlite};
 use txscope::async_trait;
 use xtask::Engine;
 
 use super::{POOL_SIZE, Tuning};
-use crate::work::{Contender, Inner, Sql};
+use crate::work::{Contender, Database, Inner, Sql};
 
-async fn pool<DB: Database>(url: &str, tuning: Tuning) -> Result<Pool<DB>> {
-    let options = PoolOptions::new().max_connections(POOL_SIZE.into());
-    Ok(options.test_before_acquire(tuning == Tuning::Default).connect(url).await?)
+/// One pool, but on SQLite, where writers share one connection.
+struct Sqlx<DB: sqlx::Database> {
+    writers: Pool<DB>,
+    readers: Pool<DB>,
+}
+
+fn options<DB: sqlx::Database>(size: u16, tuning: Tuning) -> PoolOptions<DB> {
+    PoolOptions::new().max_connections(size.into()).test_before_acquire(tuning == Tuning::Default)
+}
+
+async fn connect<DB: sqlx::Database>(url: &str, tuning: Tuning) -> Result<Sqlx<DB>> {
+    let pool = options(POOL_SIZE, tuning).connect(url).await?;
+    Ok(Sqlx { writers: pool.clone(), readers: pool })
 }
 
 pub(super) async fn postgres(url: &str, tuning: Tuning) -> Result<Arc<dyn Contender>> {
-    Ok(Arc::new(pool::<Postgres>(url, tuning).await?))
+    Ok(Arc::new(connect::<Postgres>(url, tuning).await?))
 }
 
 pub(super) async fn mysql(url: &str, tuning: Tuning) -> Result<Arc<dyn Contender>> {
-    Ok(Arc::new(pool::<MySql>(url, tuning).await?))
+    Ok(Arc::new(connect::<MySql>(url, tuning).await?))
+}
+
+pub(super) async fn sqlite(path: &str, sync: &str) -> Result<Arc<dyn Contender>> {
+    let file = SqliteConnectOptions::new().filename(path).synchronous(sync.parse()?);
+    let pool = |size| options::<Sqlite>(size, Tuning::Fastest).connect_with(file.clone());
+    Ok(Arc::new(Sqlx { writers: pool(1).await?, readers: pool(POOL_SIZE).await? }))
 }
 
 macro_rules! contender {
-    ($database:ty, $engine:expr) => {
+    ($type:ty, $database:expr, $read_only:literal) => {
         #[async_trait]
-        impl Contender for Pool<$database> {
+        impl Contender for Sqlx<$type> {
             async fn transaction(&self, id: i64, statements: &[Sql], inner: Inner) -> Result<()> {
-                let query = |sql: Sql| sqlx::query(sql.text($engine)).bind(id);
-                let mut tx = self.begin().await?;
+                let query = |sql: Sql| sqlx::query(sql.text($database)).bind(id);
+                let mut tx = self.writers.begin().await?;
                 for sql in statements {
                     query(*sql).fetch_all(&mut *tx).await?;
                 }
@@ -47,12 +64,19 @@ macro_rules! contender {
             }
 
             async fn autocommit(&self, id: i64, sql: Sql) -> Result<()> {
-                sqlx::query(sql.text($engine)).bind(id).fetch_all(self).await?;
+                sqlx::query(sql.text($database)).bind(id).fetch_all(&self.readers).await?;
                 Ok(())
+            }
+
+            async fn read_only(&self, id: i64) -> Result<()> {
+                let mut tx = self.readers.begin_with($read_only).await?;
+                sqlx::query(Sql::Balance.text($database)).bind(id).fetch_all(&mut *tx).await?;
+                Ok(tx.commit().await?)
             }
         }
     };
 }
 
-contender!(Postgres, Engine::Postgres);
-contender!(MySql, Engine::MariaDb);
+contender!(Postgres, Engine::Postgres, "BEGIN READ ONLY");
+contender!(MySql, Engine::MariaDb, "START TRANSACTION READ ONLY");
+contender!(Sqlite, Database::Sqlite, "BEGIN");

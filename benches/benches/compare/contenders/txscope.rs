@@ -1,17 +1,21 @@
+use std::iter::repeat_n;
 use std::sync::Arc;
 
 use anyhow::Result;
+use futures::future::try_join_all;
 use txscope::mysql::MySql;
 use txscope::postgres::Postgres;
-use txscope::{DataSource, Propagation, async_trait};
+use txscope::sqlite::Sqlite;
+use txscope::{DataSource, Propagation, TxDefinition, async_trait};
 use xtask::Engine;
 
 use super::POOL_SIZE;
-use crate::work::{Contender, Inner, Sql};
+use crate::work::{Contender, Database, INSERTS, Inner, JOINED, Sql};
 
 enum Txscope {
     Postgres(Postgres),
     MySql(MySql),
+    Sqlite(Sqlite),
 }
 
 pub(super) async fn connect(engine: Engine, url: &str) -> Result<Arc<dyn Contender>> {
@@ -26,11 +30,29 @@ pub(super) async fn connect(engine: Engine, url: &str) -> Result<Arc<dyn Contend
     }))
 }
 
+pub(super) async fn sqlite(path: &str, sync: &'static str) -> Result<Arc<dyn Contender>> {
+    let builder = Sqlite::builder(path).pool_size(POOL_SIZE.into()).after_connect(move |worker| {
+        Box::pin(async move {
+            Ok(worker.call(move |it| it.pragma_update(None, "synchronous", sync)).await?)
+        })
+    });
+    Ok(Arc::new(Txscope::Sqlite(builder.connect().await?)))
+}
+
 impl Txscope {
+    fn source(&self) -> &DataSource {
+        match self {
+            Self::Postgres(db) => db,
+            Self::MySql(db) => db,
+            Self::Sqlite(db) => db,
+        }
+    }
+
     async fn run(&self, id: i64, sql: Sql) -> Result<()> {
         match self {
             Self::Postgres(db) => db.query(sql.text(Engine::Postgres), &[&id]).await.map(drop)?,
             Self::MySql(db) => db.query(sql.text(Engine::MariaDb), (id,)).await.map(drop)?,
+            Self::Sqlite(db) => db.query(sql.text(Database::Sqlite), &[&id]).await.map(drop)?,
         }
         Ok(())
     }
@@ -39,10 +61,7 @@ impl Txscope {
 #[async_trait]
 impl Contender for Txscope {
     async fn transaction(&self, id: i64, statements: &[Sql], inner: Inner) -> Result<()> {
-        let db: &DataSource = match self {
-            Self::Postgres(db) => db,
-            Self::MySql(db) => db,
-        };
+        let db = self.source();
         db.transaction(async {
             for sql in statements {
                 self.run(id, *sql).await?;
@@ -59,5 +78,24 @@ impl Contender for Txscope {
 
     async fn autocommit(&self, id: i64, sql: Sql) -> Result<()> {
         self.run(id, sql).await
+    }
+
+    async fn read_only(&self, id: i64) -> Result<()> {
+        self.source().run(TxDefinition::new().read_only(true), self.run(id, Sql::Balance)).await
+    }
+
+    async fn joined(&self, id: i64) -> Result<()> {
+        let all = try_join_all((0..JOINED).map(|_| self.run(id, Sql::Account)));
+        self.source().transaction(all).await.map(drop)
+    }
+
+    async fn inserts(&self, id: i64) -> Result<()> {
+        let (sql, rows) = (Sql::History, repeat_n((id,), INSERTS));
+        match self {
+            Self::Postgres(db) => db.execute_many(sql.text(Engine::Postgres), rows).await?,
+            Self::MySql(db) => db.execute_many(sql.text(Engine::MariaDb), rows).await?,
+            Self::Sqlite(db) => db.execute_many(sql.text(Database::Sqlite), rows).await?,
+        };
+        Ok(())
     }
 }
