@@ -15,11 +15,13 @@ const HEAT_ROUNDS: usize = 3;
 const CLOSE: f64 = 1.2;
 /// The final ends at the first of these that holds: its rounds, its time and the ratio's margin.
 const ENOUGH: [(usize, Duration, f64); 4] = [
-    (24, Duration::ZERO, 0.025),
-    (24, Duration::from_secs(5), 0.045),
-    (6, Duration::from_secs(8), 0.045),
-    (6, Duration::from_secs(20), f64::INFINITY),
+    (24, Duration::ZERO, 0.03),
+    (24, Duration::from_secs(3), 0.05),
+    (6, Duration::from_secs(7), 0.09),
+    (6, Duration::from_secs(25), f64::INFINITY),
 ];
+/// It also ends once the ratio is surely further from 1 than this factor.
+const DECIDED: f64 = 1.5;
 
 pub(crate) struct Cell {
     pub(crate) database: Database,
@@ -52,7 +54,9 @@ impl Cell {
         let started = Instant::now();
         loop {
             measure::round(&mut self.finalists, tasks, slice).await?;
-            let (done, margin) = (self.ours().rounds.len(), self.ratio().margin());
+            let (done, ratio) = (self.ours().rounds.len(), self.ratio());
+            let is_decided = ratio.low > DECIDED || ratio.high < DECIDED.recip();
+            let margin = if is_decided { ratio.margin().min(0.09) } else { ratio.margin() };
             let holds = |(rounds, time, most)| {
                 done >= rounds && started.elapsed() >= time && margin <= most
             };

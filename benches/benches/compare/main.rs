@@ -55,10 +55,7 @@ fn main() -> Result<()> {
     println!("{}", report::FINALS);
     let mut cells = Vec::new();
     for database in databases {
-        let has_network = database != Database::Sqlite;
-        let applies =
-            |it: &&Setting| has_network || matches!(it, Setting::Loopback | Setting::Synced);
-        for &setting in settings.iter().filter(applies) {
+        for &setting in settings.iter().filter(|it| it.applies_to(database)) {
             let site = Site::start(database, setting)?;
             let measure = || Runtime::new()?.block_on(run(&site, database, setting, &works));
             cells.extend(setting.on_core(1, measure)?);

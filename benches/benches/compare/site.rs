@@ -30,6 +30,15 @@ pub(crate) enum Setting {
 impl Setting {
     pub(crate) const ALL: [Self; 4] = [Self::Loopback, Self::Pinned, Self::Delayed, Self::Synced];
 
+    /// SQLite has no network, and a flush costs each library the same on any server.
+    pub(crate) fn applies_to(self, database: Database) -> bool {
+        match (self, database) {
+            (Self::Loopback, _) | (Self::Synced, Database::Sqlite) => true,
+            (_, Database::Sqlite) => false,
+            (_, Database::Server(engine)) => self != Self::Synced || engine == Engine::Postgres,
+        }
+    }
+
     /// Runs `work` on a thread whose core, if this setting calls for one, all that it starts inherits.
     pub(crate) fn on_core<T: Send>(
         self,

@@ -37,6 +37,8 @@ pub struct MySqlConnection {
     pub(crate) cache: Cache,
     pub(crate) canceller: Arc<Killer>,
     pub(crate) cluster: Cluster,
+    /// Whether the server, and any proxy before it, takes the bulk command.
+    pub(crate) has_bulk: bool,
     pub(crate) policy: SessionPolicy,
     pub(crate) background: Background,
     /// The level that its borrower's transaction is promised.
@@ -57,6 +59,7 @@ impl MySqlConnection {
             cache: Cache::new(capacity),
             canceller: Arc::new(canceller),
             cluster: Cluster::None,
+            has_bulk: false,
             policy: limits.sessions.clone(),
             background: limits.background,
             level: Isolation::Default,

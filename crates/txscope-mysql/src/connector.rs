@@ -13,6 +13,7 @@ use txscope_pool::{
 };
 use txscope_url::{Endpoint, MySqlUrl};
 
+use crate::channel::is_unsupported;
 use crate::connection::{Cluster, MySqlConnection};
 use crate::dial::Dialer;
 use crate::gtid::Reach;
@@ -61,6 +62,7 @@ impl Connector for MySqlConnector {
         conn.query_drop(AUTOCOMMIT).await.map_err(|error| cannot_connect(&"the server", error))?;
         let killer = Killer::new(&mut conn, Arc::clone(dialer), self.limits.background).await;
         let mut link = MySqlConnection::new(conn, killer, &self.limits);
+        link.has_bulk = takes_bulk(&mut link).await;
         let [_, wsrep] = link.ask("SHOW VARIABLES LIKE 'wsrep_on'").await?;
         if wsrep == "ON" {
             let [log] = link.ask("SELECT @@log_bin + 0").await?;
@@ -120,6 +122,19 @@ impl Connector for MySqlConnector {
     async fn close(link: MySqlConnection) {
         let _ = link.channel.conn.disconnect().await;
     }
+}
+
+/// Without the bulk command, mysql_async sends the rows singly and gives only the last one's count.
+/// It does not say which it has done, but the command refuses a statement that changes no rows.
+async fn takes_bulk(link: &mut MySqlConnection) -> bool {
+    let conn = &mut link.channel.conn;
+    if conn.server_version() < (10, 2, 0) {
+        return false;
+    }
+    let Ok(statement) = link.cache.prepare(conn, b"DO ?").await else { return false };
+    let refusal = conn.exec_batch(statement, [(0,)]).await.err();
+    link.cache.clear(conn).await.is_ok()
+        && refusal.is_some_and(|error| is_unsupported(&link.channel.classify(error)))
 }
 
 /// A Galera node that is told to reject queries still calls itself ready.

@@ -18,6 +18,7 @@ mod kill;
 mod loan;
 mod many;
 mod native;
+mod params;
 mod row;
 mod statement;
 #[cfg(feature = "rustls")]

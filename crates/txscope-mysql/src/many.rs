@@ -1,33 +1,36 @@
 //! One statement with many sets of parameters.
 
-use std::collections::VecDeque;
 use std::mem::{self, discriminant};
+use std::sync::Arc;
 
-use mysql_async::{Conn, DriverError, Params, Value};
-use mysql_common::named_params::ParsedNamedParams;
+use mysql_async::{Conn, Params, Value};
 use txscope_core::Error;
-use txscope_core::driver::{Damage, Failure, Mode, Source, Statement};
-use txscope_dialect::mysql::{Remedy, Repetition, Settings, with_rows};
-use txscope_dialect::{batch, client_error};
+use txscope_core::driver::{Failure, Mode, Source, Statement};
+use txscope_dialect::batch;
+use txscope_dialect::mysql::{Repetition, Settings, with_rows};
 
+use crate::channel::is_unsupported;
 use crate::connector::MySqlLoan;
 use crate::driver::MySqlDriver;
+use crate::params::{Positional, Sets};
 use crate::statement::Sql;
 
 /// The most rows in one INSERT. Fewer go in powers of two, so that few texts are ever prepared.
 const MAX_ROWS: usize = 512;
-/// What a request has besides its rows, and each value besides its bytes.
-const OVERHEAD: (usize, usize) = (64, 4);
+/// What a request has besides its rows, at most.
+const HEADER: usize = 64;
 
 pub(crate) async fn execute(
     source: &Source<MySqlDriver>,
     sql: &str,
     mut rows: impl Iterator<Item = Params>,
 ) -> Result<u64, Error> {
-    let (mut batch, mut total) = (Batch::new(sql), 0);
+    let (mut batch, mut total) = (Batch::default(), 0);
     loop {
-        batch.fill(&mut rows);
-        if batch.rows.is_empty() && batch.refusal.is_none() {
+        if batch.sets.len() == 0 {
+            batch.refusal = batch.fill(sql, &mut rows).err();
+        }
+        if batch.sets.len() == 0 && batch.refusal.is_none() {
             return Ok(total);
         }
         let changed;
@@ -39,84 +42,59 @@ pub(crate) async fn execute(
 /// The rows that are yet to be sent. Each run is one request, and gives the rest back.
 #[derive(Default)]
 struct Batch {
-    /// The text with a `?` for each of `names`, if it has those.
     text: String,
-    names: Vec<Vec<u8>>,
-    rows: VecDeque<Vec<Value>>,
-    bytes: usize,
+    /// A request shares them, since they must stay in case it is sent again.
+    sets: Arc<Sets>,
     repetition: Option<Repetition>,
     /// The engine must hear of a bad row as of any other failure.
     refusal: Option<Failure>,
 }
 
-fn size(row: &[Value]) -> usize {
-    let size = |value: &Value| usize::try_from(value.bin_len()).unwrap_or(usize::MAX);
-    row.iter()
-        .fold(0, |all: usize, value| all.saturating_add(size(value).saturating_add(OVERHEAD.1)))
-}
-
 impl Batch {
-    fn new(sql: &str) -> Self {
-        let Ok(parsed) = ParsedNamedParams::parse(sql.as_bytes()) else {
-            return Self {
-                refusal: Some(client_error(DriverError::MixedParams)),
-                ..Self::default()
-            };
-        };
-        let names = parsed.params().iter().map(|name| name.to_vec()).collect();
-        Self { text: String::from_utf8_lossy(parsed.query()).into(), names, ..Self::default() }
-    }
-
-    fn fill(&mut self, rows: &mut impl Iterator<Item = Params>) {
-        while self.refusal.is_none() && !batch::is_full(self.rows.len(), self.bytes) {
-            let Some(row) = rows.next() else { return };
-            match row.into_values((!self.names.is_empty()).then_some(&self.names)) {
-                Ok(row) => {
-                    self.bytes += size(&row);
-                    self.rows.push_back(row);
-                }
-                Err(error) => self.refusal = Some(client_error(error)),
-            }
+    fn fill(&mut self, sql: &str, rows: &mut impl Iterator<Item = Params>) -> Result<(), Failure> {
+        let (positional, mut sets, mut bytes) = (Positional::of(sql)?, Sets::default(), 0);
+        while !batch::is_full(sets.len(), bytes) {
+            let Some(row) = rows.next() else { break };
+            bytes += sets.push(positional.values(row)?);
         }
+        (self.text, self.sets) = (positional.text.into(), Arc::new(sets));
+        Ok(())
     }
 
     /// How many rows can go in one request. Those must agree in their types, as a column has only
     /// one there.
     fn alike(&self, settings: &Settings, most: usize) -> usize {
-        let mut room = settings.max_packet.unwrap_or(usize::MAX).saturating_sub(OVERHEAD.0);
-        let mut types = vec![None; self.rows.front().map_or(0, Vec::len)];
-        let arity = types.len();
-        let mut agrees = |row: &[Value]| {
-            row.iter().zip(&mut types).all(|(value, known)| match value {
+        let mut room = settings.max_packet.unwrap_or(usize::MAX).saturating_sub(HEADER);
+        let mut types = vec![None; self.sets.iter().next().map_or(0, <[_]>::len)];
+        let fits = |(set, bytes): &(&[Value], usize)| {
+            room = room.saturating_sub(*bytes);
+            let agrees = |(value, known): (&Value, &mut Option<_>)| match value {
                 Value::NULL => settings.is_strict,
                 _ => *known.get_or_insert(discriminant(value)) == discriminant(value),
-            })
+            };
+            room > 0 && set.len() == types.len() && set.iter().zip(&mut types).all(agrees)
         };
-        let fits = |row: &&Vec<Value>| {
-            room = room.saturating_sub(size(row));
-            room > 0 && row.len() == arity && agrees(row)
-        };
-        self.rows.iter().take(most).take_while(fits).count()
+        self.sets.iter().zip(self.sets.bytes()).take(most).take_while(fits).count().max(1)
     }
 
-    /// The next request, and how many rows it has. They stay, in case it must be sent again.
+    /// The next request, and how many rows it has.
     fn request(&self, repetition: Repetition, settings: &Settings) -> (Sql<u64>, usize) {
-        let first = self.rows.front().cloned().unwrap_or_default();
-        let read = |conn: &Conn, _| conn.affected_rows();
-        let mut sql = Sql::new(self.text.clone(), Some(Params::Empty), read);
-        let (values, count) = match repetition {
+        let first = self.sets.iter().next().unwrap_or_default();
+        let (mut sql, mut count) =
+            (Sql::new(self.text.clone(), None, |conn: &Conn, _| conn.affected_rows()), 1);
+        let values = match repetition {
             Repetition::Bulk if !first.is_empty() => {
-                let count = self.alike(settings, usize::MAX).max(1);
-                sql.further = self.rows.iter().take(count).skip(1).cloned().collect();
-                (first, count)
+                count = self.alike(settings, usize::MAX);
+                sql.bulk = (count > 1).then(|| (Arc::clone(&self.sets), count));
+                first.to_vec()
             }
             Repetition::Rows(arity) if arity == first.len() => {
-                let alike = self.alike(settings, MAX_ROWS.min(usize::from(u16::MAX) / arity));
-                let count = 1 << alike.max(1).ilog2();
+                count =
+                    1 << self.alike(settings, MAX_ROWS.min(usize::from(u16::MAX) / arity)).ilog2();
                 sql.text = with_rows(&self.text, arity, count);
-                (self.rows.iter().take(count).flatten().cloned().collect(), count)
+                self.sets.iter().take(count).flatten().cloned().collect()
             }
-            _ => (first, 1),
+            _ => first.to_vec(),
         };
         sql.params = Some(values.into());
         (sql, count)
@@ -130,25 +108,19 @@ impl Statement<MySqlDriver> for Batch {
         self.refusal.take().map_or(Ok(()), Err)?;
         loan.examine(b"").await.map_err(|failure| loan.stale_if_untried(failure))?;
         let settings = loan.monitor.session.settings();
-        let repetition =
-            *self.repetition.get_or_insert_with(|| Repetition::of(self.text.as_bytes(), settings));
+        let plan = if loan.has_bulk { Repetition::of } else { Repetition::without_bulk };
+        let known = self.repetition.filter(|it| loan.has_bulk || *it != Repetition::Bulk);
+        let repetition = known.unwrap_or_else(|| plan(self.text.as_bytes(), settings));
+        self.repetition = Some(repetition);
         let (mut request, count) = self.request(repetition, settings);
-        match request.perform(loan, mode).await {
-            Err(failure) if count > 1 && is_unsupported(&failure) => {
-                self.repetition = Some(Repetition::Singly);
-                Ok(Some((0, mem::take(self))))
-            }
-            changed => {
-                let changed = changed?.unwrap_or_default();
-                self.bytes -= self.rows.drain(..count).map(|row| size(&row)).sum::<usize>();
-                Ok(Some((changed, mem::take(self))))
-            }
+        let changed = request.perform(loan, mode).await;
+        drop(request);
+        if count > 1 && changed.as_ref().is_err_and(is_unsupported) {
+            self.repetition = Some(Repetition::Singly);
+            return Ok(Some((0, mem::take(self))));
         }
+        let changed = changed?.unwrap_or_default();
+        Arc::make_mut(&mut self.sets).skip(count);
+        Ok(Some((changed, mem::take(self))))
     }
-}
-
-/// The server says so before it runs any row.
-fn is_unsupported(failure: &Failure) -> bool {
-    let code = failure.error().vendor_code().and_then(|code| u16::try_from(code).ok());
-    failure.damage() == Damage::Statement && code.and_then(Remedy::of) == Some(Remedy::SendAsText)
 }

@@ -8,7 +8,6 @@ use std::time::{Duration, Instant};
 use mysql_async::consts::MAX_PAYLOAD_LEN;
 use mysql_async::prelude::Queryable;
 use mysql_async::{BinaryProtocol, Conn, DriverError, Params, Row, TextProtocol, Value};
-use mysql_common::named_params::ParsedNamedParams;
 use txscope_core::driver::{Damage, Failure, Mode, Runtime};
 use txscope_dialect::mysql::{End, Remedy, Trail};
 use txscope_dialect::rows::Sink;
@@ -17,6 +16,7 @@ use txscope_dialect::{Effect, client_error};
 use crate::channel::{Channel, Progress};
 use crate::connection::MySqlConnection;
 use crate::connector::MySqlLoan;
+use crate::params::{Positional, Sets};
 
 /// A socket that the server had already closed fails sooner than this. One that fails later was
 /// lost while the statement ran, perhaps on purpose, and that statement is not sent again.
@@ -26,8 +26,8 @@ pub(crate) struct Sql<A> {
     pub(crate) text: String,
     /// `None` for a script, which is sent as text.
     pub(crate) params: Option<Params>,
-    /// Further sets of parameters, for MariaDB's bulk command.
-    pub(crate) further: Vec<Vec<Value>>,
+    /// Sets of parameters, and how many of them go by MariaDB's bulk command. The first is `params`.
+    pub(crate) bulk: Option<(Arc<Sets>, usize)>,
     /// What to keep of the server's answer.
     pub(crate) read: fn(&Conn, Vec<Row>) -> A,
     /// Takes the rows, in place of `read`.
@@ -42,7 +42,7 @@ impl<A> Sql<A> {
         params: Option<Params>,
         read: fn(&Conn, Vec<Row>) -> A,
     ) -> Self {
-        Self { text, params, further: Vec::new(), read, sink: None }
+        Self { text, params, bulk: None, read, sink: None }
     }
 
     /// Prepares the statement and checks its parameters, since mysql_async would close the
@@ -56,13 +56,10 @@ impl<A> Sql<A> {
         // The first statement may have to be sent again, on another connection.
         let params =
             if is_first { params.clone() } else { std::mem::replace(params, Params::Empty) };
-        let parsed = ParsedNamedParams::parse(self.text.as_bytes());
-        let parsed = parsed.map_err(|_| client_error(DriverError::MixedParams))?;
-        let names: Vec<_> = parsed.params().iter().map(|name| name.to_vec()).collect();
-        let values =
-            params.into_values((!names.is_empty()).then_some(&names)).map_err(client_error)?;
+        let positional = Positional::of(&self.text)?;
+        let values = positional.values(params)?;
         loan.monitor.check_size(longest_request(&values))?;
-        let prepared = match prepare(loan, parsed.query()).await {
+        let prepared = match prepare(loan, positional.text.as_bytes()).await {
             Err(error) if remedy(&error) == Some(Remedy::SendAsText) && values.is_empty() => {
                 return Ok(None);
             }
@@ -77,7 +74,7 @@ impl<A> Sql<A> {
 
     /// Returns the rows of the first result.
     async fn send(
-        &mut self,
+        &self,
         channel: &mut Channel,
         bound: Option<Bound>,
         progress: &mut Progress,
@@ -89,17 +86,17 @@ impl<A> Sql<A> {
             Some(sink) => sink.put(row),
             None => rows.push(row),
         };
-        match bound {
-            Some((prepared, values)) if self.further.is_empty() => {
+        match (bound, &self.bulk) {
+            (Some((prepared, values)), None) => {
                 channel.conn.exec_iter(prepared, values).await?;
                 channel.read::<BinaryProtocol>(progress, keep).await?;
             }
-            Some((prepared, values)) => {
-                let sets = [values].into_iter().chain(std::mem::take(&mut self.further));
+            (Some((prepared, _)), Some((sets, count))) => {
+                let sets = sets.iter().take(*count).map(|set| Params::Positional(set.to_vec()));
                 channel.conn.exec_batch(prepared, sets).await?;
                 progress.end = channel.observe();
             }
-            None => {
+            (None, _) => {
                 channel.conn.query_iter(&*self.text).await?;
                 channel.read::<TextProtocol>(progress, keep).await?;
             }

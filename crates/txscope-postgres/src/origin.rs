@@ -78,12 +78,13 @@ impl Origin {
         is_outdated
     }
 
-    /// Finds `sql` in the cache of one of the driver's own connections.
-    pub(crate) fn cached(&mut self, sql: &str, types: &[Type]) -> Option<Prepared> {
+    /// Finds `sql` in the cache of one of the driver's own connections, with what it says.
+    pub(crate) fn cached(&mut self, sql: &str, types: &[Type]) -> Option<(Prepared, Study)> {
         matches!(self, Self::Own(_)).then(|| self.renew());
         let Self::Own(own) = self else { return None };
         let key = with_types(own.state.cache_key(sql), types);
-        Some(Prepared { statement: own.statements.get(&*key)?.clone(), was_cached: true })
+        let (statement, study) = own.statements.get(&*key)?.clone();
+        Some((Prepared { statement, was_cached: true }, study))
     }
 
     /// Prepares `sql` through the cache.
@@ -91,9 +92,10 @@ impl Origin {
         &mut self,
         sql: &str,
         types: &[Type],
+        study: Study,
     ) -> Result<Prepared, tokio_postgres::Error> {
         let is_outdated = self.renew();
-        if let Some(cached) = self.cached(sql, types) {
+        if let Some((cached, _)) = self.cached(sql, types) {
             return Ok(cached);
         }
         let key = self.state().cache_key(sql);
@@ -103,7 +105,8 @@ impl Origin {
                 let text =
                     if is_pooled { own.state.shared_text(sql).into() } else { Cow::from(sql) };
                 let statement = Box::pin(own.client.prepare_typed(&text, types)).await?;
-                own.statements.insert(with_types(key, types).into_owned(), statement.clone());
+                own.statements
+                    .insert(with_types(key, types).into_owned(), (statement.clone(), study));
                 Ok(Prepared { statement, was_cached: false })
             }
             // The pool's own cache, so that its owner can empty it. It has no bound of its own.

@@ -35,7 +35,7 @@ pub struct OwnConnection {
     pub(crate) client: Arc<Client>,
     pub(crate) wire: Wire,
     pub(crate) state: SessionState,
-    pub(crate) statements: LruCache<String, Statement>,
+    pub(crate) statements: LruCache<String, (Statement, Study)>,
     pub(crate) canceller: Arc<dyn Cancel>,
     /// What it means if the server refuses a write on the native client.
     writes: Writes,

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use txscope_core::driver::{Failure, Mode, Pipelined, Readiness, Statement};
 use txscope_dialect::client_error;
-use txscope_dialect::postgres::{is_plain_read, study};
+use txscope_dialect::postgres::{Study, is_plain_read};
 
 use crate::collect::{Collect, Reply};
 use crate::driver::PostgresDriver;
@@ -48,16 +48,13 @@ impl<A: Collect> PipelinedQuery<A> {
         Self { query, needs: Needs::Nothing, stage: Stage::Unsent }
     }
 
-    /// Prepares it, if that takes no request.
-    fn look_up(&self, loan: &mut PostgresLoan) -> Option<Bound> {
+    /// Finds it prepared, if it is an ordinary statement and nothing must be asked first.
+    fn look_up(&self, loan: &mut PostgresLoan, mode: Mode) -> Option<Bound> {
         let Origin::Own(own) = &loan.origin else { return None };
-        let (sql, syntax) = (&self.query.sql, own.wire.protocol().syntax);
-        let study = study(sql.as_bytes(), syntax);
-        let state = &own.state;
-        let is_at_hand =
-            study.may_be_followed() && state.caches(study) && state.question(study).is_none();
-        let prepared = is_at_hand.then(|| loan.origin.cached(sql, &[]))??;
-        Some(Bound::new(study, prepared, loan))
+        let is_known = !own.is_lent() && own.state.question(Study::default()).is_none();
+        let (prepared, study) = is_known.then(|| loan.origin.cached(&self.query.sql, &[]))??;
+        let will_do = study.may_be_followed() && !self.query.is_risky(&prepared, loan, mode);
+        will_do.then(|| Bound::new(study, prepared, loan))
     }
 }
 
@@ -65,6 +62,12 @@ impl<A: Collect + Copy> Statement<PostgresDriver> for PipelinedQuery<A> {
     type Output = Option<A::Answer>;
 
     async fn run(&mut self, loan: &mut PostgresLoan, mode: Mode) -> Result<Self::Output, Failure> {
+        if self.needs == Needs::Nothing && self.query.bound.is_none() {
+            self.query.bound = self.look_up(loan, mode);
+            if self.query.bound.is_some() {
+                return Ok(None);
+            }
+        }
         let answer = self.query.advance(loan, mode).await;
         if self.needs == Needs::Preparing {
             self.needs = Needs::Nothing;
@@ -93,7 +96,7 @@ impl<A: Collect + Copy> Pipelined<PostgresDriver> for PipelinedQuery<A> {
             }
         };
         let Some(bound) = self.query.take_bound(loan) else {
-            self.query.bound = self.look_up(loan);
+            self.query.bound = self.look_up(loan, Mode::Transaction);
             self.needs = if self.query.bound.is_some() { Needs::Nothing } else { Needs::Preparing };
             return false;
         };

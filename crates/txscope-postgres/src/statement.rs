@@ -95,7 +95,7 @@ impl<A: Collect> PreparedQuery<A> {
             if let Err(failure) = loan.origin.learn_context(study).await {
                 return Err(Box::pin(loan.examine_own(failure, mode)).await);
             }
-            Some(loan.origin.prepare(&self.sql, &self.types).await)
+            Some(loan.origin.prepare(&self.sql, &self.types, study).await)
         } else {
             None
         };
@@ -117,7 +117,7 @@ impl<A: Collect> PreparedQuery<A> {
 
     /// Behind a pooler, a change of columns shows only as the statement runs. By then a write
     /// outside a transaction could be neither undone nor repeated.
-    fn is_risky(&self, prepared: &Prepared, loan: &PostgresLoan, mode: Mode) -> bool {
+    pub(crate) fn is_risky(&self, prepared: &Prepared, loan: &PostgresLoan, mode: Mode) -> bool {
         (mode == Mode::Autocommit && prepared.was_cached)
             && !prepared.statement.columns().is_empty()
             && loan.origin.is_pooled()

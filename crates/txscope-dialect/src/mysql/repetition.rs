@@ -26,15 +26,17 @@ impl Repetition {
     /// For `sql`, whose parameters are all `?`.
     pub fn of(sql: &[u8], settings: &Settings) -> Self {
         let statement = examine(sql, settings.version, settings.syntax);
+        let mut tokens = Lexer::new(sql, settings.version, settings.syntax);
+        let suits_bulk = has_sound_bulk(settings.version)
+            && (statement.changes_rows && statement.reading.effect == Effect::Plain)
+            && !tokens.any(|token| token.is(&["RETURNING"]));
+        if suits_bulk { Self::Bulk } else { Self::without_bulk(sql, settings) }
+    }
+
+    /// Likewise, where the bulk command cannot be had.
+    pub fn without_bulk(sql: &[u8], settings: &Settings) -> Self {
         let tokens = Lexer::new(trim(sql), settings.version, settings.syntax);
-        let returns = || tokens.clone().any(|token| token.is(&["RETURNING"]));
-        if !statement.changes_rows || statement.reading.effect != Effect::Plain || returns() {
-            Self::Singly
-        } else if has_sound_bulk(settings.version) {
-            Self::Bulk
-        } else {
-            plain_insert(tokens).map_or(Self::Singly, Self::Rows)
-        }
+        plain_insert(tokens).map_or(Self::Singly, Self::Rows)
     }
 }
 

@@ -145,7 +145,9 @@ impl SessionRecord {
         let answer = connection.ask(sql).await;
         let sets =
             |sql: &str| sql.split(';').filter(|it| it.trim_start().starts_with("SET ")).count();
-        let (before, after) = sql.split_once(counters::QUERY).unwrap_or((sql, ""));
+        // To set up the search takes longer than all the rest of a COMMIT.
+        let halves = (sql.len() >= counters::QUERY.len()).then(|| sql.split_once(counters::QUERY));
+        let (before, after) = halves.flatten().unwrap_or((sql, ""));
         self.own_sets += sets(before) as u64;
         if let Some(settings) = Settings::read(&answer) {
             self.take_settings(settings);
