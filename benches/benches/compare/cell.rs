@@ -12,7 +12,7 @@ use crate::work::{Database, Work};
 
 const HEAT_ROUNDS: usize = 3;
 /// The runner-up is in the final too, unless it took this much longer than the best.
-const CLOSE: f64 = 1.2;
+const CLOSE: f64 = 1.6;
 /// The final ends at the first of these that holds: its rounds, its time and the ratio's margin.
 const ENOUGH: [(usize, Duration, f64); 4] = [
     (24, Duration::ZERO, 0.03),

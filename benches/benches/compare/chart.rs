@@ -8,8 +8,8 @@ use crate::site::Setting;
 const WIDTH: f64 = 760.0;
 const LEFT: f64 = 190.0;
 /// The ratios at the two ends of the axis, which is logarithmic.
-const ENDS: (f64, f64) = (0.2, 4.0);
-const TICKS: [f64; 7] = [0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0];
+const ENDS: (f64, f64) = (0.25, 10.0);
+const TICKS: [f64; 8] = [0.25, 0.5, 0.7, 1.0, 1.4, 2.0, 4.0, 8.0];
 
 fn x(ratio: f64) -> f64 {
     let share = (ratio.clamp(ENDS.0, ENDS.1) / ENDS.0).log(ENDS.1 / ENDS.0);
@@ -34,8 +34,7 @@ pub(crate) fn chart(cells: &[Cell]) -> Result<String, fmt::Error> {
     }
     writeln!(
         body,
-        r#"<text x="300" y="36">Those under {} are drawn at the left edge.</text>"#,
-        ENDS.0
+        r#"<text x="300" y="36">The scale is logarithmic. A line is an interval.</text>"#
     )?;
     let (cells, mut y) = (Vec::from_iter(cells.iter().filter(|it| it.tasks == 1)), 50);
     for database in cells.chunk_by(|a, b| a.database == b.database) {

@@ -3,8 +3,8 @@
 use mysql_async::consts::StatusFlags;
 use mysql_async::prelude::{Protocol, Queryable};
 use mysql_async::{Conn, QueryResult, Row, TextProtocol, Value};
-use txscope_core::driver::{Damage, Failure};
-use txscope_dialect::mysql::{self, Answer, Ask, End, Remedy};
+use txscope_core::driver::Failure;
+use txscope_dialect::mysql::{self, Answer, Ask, End};
 use txscope_dialect::{Writes, connection_lost};
 
 pub(crate) struct Channel {
@@ -101,10 +101,4 @@ impl Ask for Channel {
     fn is_in_transaction(&self) -> Option<bool> {
         Some(self.has_transaction())
     }
-}
-
-/// Whether the server has refused the bulk command for a statement, which it does before any row.
-pub(crate) fn is_unsupported(failure: &Failure) -> bool {
-    let code = failure.error().vendor_code().and_then(|code| u16::try_from(code).ok());
-    failure.damage() == Damage::Statement && code.and_then(Remedy::of) == Some(Remedy::SendAsText)
 }

@@ -8,12 +8,12 @@ use mysql_async::{ChangeUserOpts, Conn};
 use txscope_core::driver::{Description, Position};
 use txscope_core::{Error, Isolation};
 use txscope_dialect::Dialect;
+use txscope_dialect::mysql::refuses_bulk;
 use txscope_pool::{
     Connector, Hosts, Limits, Login, Pooled, Profile, Role, bad_url, cannot_connect,
 };
 use txscope_url::{Endpoint, MySqlUrl};
 
-use crate::channel::is_unsupported;
 use crate::connection::{Cluster, MySqlConnection};
 use crate::dial::Dialer;
 use crate::gtid::Reach;
@@ -134,7 +134,7 @@ async fn takes_bulk(link: &mut MySqlConnection) -> bool {
     let Ok(statement) = link.cache.prepare(conn, b"DO ?").await else { return false };
     let refusal = conn.exec_batch(statement, [(0,)]).await.err();
     link.cache.clear(conn).await.is_ok()
-        && refusal.is_some_and(|error| is_unsupported(&link.channel.classify(error)))
+        && refusal.is_some_and(|error| refuses_bulk(&link.channel.classify(error)))
 }
 
 /// A Galera node that is told to reject queries still calls itself ready.

@@ -76,8 +76,9 @@ impl MySql {
     /// Runs a statement once for each of `rows`, all or nothing, and returns how many rows they
     /// matched. It is a `Nested` scope: a savepoint in a transaction, and outside one a transaction.
     ///
-    /// `rows` is read as it is sent. MariaDB takes up to 10,000 rows or about 1 MiB in a round trip.
-    /// MySQL takes 512 for a plain `INSERT INTO .. VALUES (?, ..)`, and for any other statement one.
+    /// `rows` is read as it is sent. MariaDB takes up to 10,000 rows or about 1 MiB in a round trip,
+    /// unless the statement has a subquery or is an INSERT that computes with its parameters. MySQL
+    /// takes 1,000 for a plain `INSERT INTO .. VALUES (?, ..)`. Any other costs a trip for each row.
     ///
     /// ```no_run
     /// # async fn example(db: txscope_mysql::MySql) -> Result<(), txscope_core::BoxError> {

@@ -7,16 +7,15 @@ use mysql_async::{Conn, Params, Value};
 use txscope_core::Error;
 use txscope_core::driver::{Failure, Mode, Source, Statement};
 use txscope_dialect::batch;
-use txscope_dialect::mysql::{Repetition, Settings, with_rows};
+use txscope_dialect::mysql::{Repetition, Settings, refuses_bulk, with_rows};
 
-use crate::channel::is_unsupported;
 use crate::connector::MySqlLoan;
 use crate::driver::MySqlDriver;
 use crate::params::{Positional, Sets};
 use crate::statement::Sql;
 
-/// The most rows in one INSERT. Fewer go in powers of two, so that few texts are ever prepared.
-const MAX_ROWS: usize = 512;
+/// The most rows in one INSERT. Fewer go as hundreds, tens and ones, so that few texts are prepared.
+const MAX_ROWS: usize = 1_000;
 /// What a request has besides its rows, at most.
 const HEADER: usize = 64;
 
@@ -69,7 +68,7 @@ impl Batch {
         let fits = |(set, bytes): &(&[Value], usize)| {
             room = room.saturating_sub(*bytes);
             let agrees = |(value, known): (&Value, &mut Option<_>)| match value {
-                Value::NULL => settings.is_strict,
+                Value::NULL => settings.is_strict || self.repetition == Some(Repetition::Bulk),
                 _ => *known.get_or_insert(discriminant(value)) == discriminant(value),
             };
             room > 0 && set.len() == types.len() && set.iter().zip(&mut types).all(agrees)
@@ -89,8 +88,8 @@ impl Batch {
                 first.to_vec()
             }
             Repetition::Rows(arity) if arity == first.len() => {
-                count =
-                    1 << self.alike(settings, MAX_ROWS.min(usize::from(u16::MAX) / arity)).ilog2();
+                let alike = self.alike(settings, MAX_ROWS.min(usize::from(u16::MAX) / arity));
+                count = alike - alike % 10_usize.pow(alike.ilog10());
                 sql.text = with_rows(&self.text, arity, count);
                 self.sets.iter().take(count).flatten().cloned().collect()
             }
@@ -115,8 +114,9 @@ impl Statement<MySqlDriver> for Batch {
         let (mut request, count) = self.request(repetition, settings);
         let changed = request.perform(loan, mode).await;
         drop(request);
-        if count > 1 && changed.as_ref().is_err_and(is_unsupported) {
-            self.repetition = Some(Repetition::Singly);
+        if repetition == Repetition::Bulk && changed.as_ref().is_err_and(refuses_bulk) {
+            let settings = loan.monitor.session.settings();
+            self.repetition = Some(Repetition::without_bulk(self.text.as_bytes(), settings));
             return Ok(Some((0, mem::take(self))));
         }
         let changed = changed?.unwrap_or_default();

@@ -3,6 +3,8 @@
 //! The gate does the waiting. A connection is opened only for a caller that it has admitted, so that
 //! bounds their number too. deadpool would do, but for the choice: it can only give the first or last.
 
+use std::time::Duration;
+
 use parking_lot::Mutex;
 use txscope_core::driver::Mode;
 use txscope_core::{Error, ErrorKind};
@@ -11,7 +13,10 @@ use crate::Connector;
 use crate::manager::{Entry, Manager};
 
 /// After this many changes between the two kinds of use, a pool's only connection gets a companion.
+/// If that does not work out, it is tried again each time their number has doubled.
 const SWITCHES: u32 = 4;
+/// How long a caller, who could do without it, waits for the companion.
+const PATIENCE: Duration = Duration::from_millis(200);
 
 /// Boxed, since every acquisition moves it many times.
 pub(crate) type Stocked<C> = Box<Entry<C>>;
@@ -42,16 +47,32 @@ impl<C: Connector> Stock<C> {
             }
             let is_switch = !entry.suits(mode);
             entry.switches = entry.switches.saturating_add(is_switch.into());
-            let has_room = || self.manager.plan.tuning.size > 1 && self.count() == 0 && is_alone();
-            if is_switch && entry.switches == SWITCHES && has_room() {
-                self.put(entry);
-                match Box::pin(self.open(mode)).await {
-                    Ok(companion) => return Ok(companion),
-                    Err(_) => continue,
+            if is_switch && entry.switches >= SWITCHES && entry.switches.is_power_of_two() {
+                match self.set_aside(entry, &is_alone) {
+                    Some(kept) => entry = kept,
+                    None => {
+                        let background = self.manager.plan.limits.background;
+                        match Box::pin(background.within(PATIENCE, self.open(mode))).await {
+                            Some(Ok(companion)) => return Ok(companion),
+                            _ => continue,
+                        }
+                    }
                 }
             }
             entry.used_for = Some(mode);
             return Ok(entry);
+        }
+    }
+
+    /// Puts the pool's only connection back, so that its caller may open another. Any other is
+    /// returned. It is one step, or two callers could each open one beyond the pool's size.
+    fn set_aside(&self, entry: Stocked<C>, is_alone: impl Fn() -> bool) -> Option<Stocked<C>> {
+        match &mut *self.idle.lock() {
+            Some(idle) if idle.is_empty() && self.manager.plan.tuning.size > 1 && is_alone() => {
+                idle.push(entry);
+                None
+            }
+            _ => Some(entry),
         }
     }
 

@@ -26,7 +26,8 @@ use crate::users_pool::UsersPool;
 /// Statements run in the current transaction of this data source, and autocommit if there is none.
 /// Those that a transaction awaits together, as with `try_join!`, are sent together and in order.
 /// Dropping one half-way stops it on the server, and loses the work since the nearest savepoint, or
-/// the whole transaction if it cannot be stopped for certain. The methods that open scopes are
+/// the whole transaction if it cannot be stopped for certain. Only a plain read that was sent behind
+/// another statement is left to finish, and loses nothing. The methods that open scopes are
 /// [`DataSource`]'s.
 ///
 /// ```no_run

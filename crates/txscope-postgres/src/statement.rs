@@ -160,6 +160,10 @@ impl<A: Collect> PreparedQuery<A> {
     ) -> Result<(), Failure> {
         // A parameter's type may have changed since the statement was cached.
         let is_misfit = was_cached && was_not_sent(&error);
+        // Behind a pooler, a statement's first use takes its description to be new.
+        if !was_cached && loan.origin.is_pooled() {
+            loan.origin.forget(&self.sql, &self.types);
+        }
         let failure = loan.explain(error, study, followed, mode).await;
         let outdated = Outdated::of(&failure).filter(|_| was_cached);
         match outdated {

@@ -47,6 +47,11 @@ impl Contender for Deadpool {
         }
         match inner {
             Inner::Nothing => {}
+            // By hand no RELEASE is needed.
+            Inner::Savepoint if self.1 == Tuning::Fastest => {
+                tx.batch_execute("SAVEPOINT nested").await?;
+                self.run(&tx, id, Sql::Teller).await?;
+            }
             Inner::Savepoint => {
                 let nested = tx.transaction().await?;
                 self.run(&nested, id, Sql::Teller).await?;

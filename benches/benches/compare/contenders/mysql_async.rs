@@ -67,7 +67,13 @@ impl Contender for Pool {
 
     async fn inserts(&self, id: i64) -> Result<()> {
         let mut tx = self.start_transaction(TxOpts::default()).await?;
-        tx.exec_batch(Sql::History.text(Engine::MariaDb), repeat_n((id,), INSERTS)).await?;
+        let sql = Sql::History.text(Engine::MariaDb);
+        if tx.server_version().0 >= 10 {
+            tx.exec_batch(sql, repeat_n((id,), INSERTS)).await?;
+        } else {
+            // On MySQL that would be a round trip for each row.
+            tx.exec_drop(sql.to_owned() + &",(?)".repeat(INSERTS - 1), vec![id; INSERTS]).await?;
+        }
         Ok(tx.commit().await?)
     }
 }

@@ -127,3 +127,17 @@ async fn clients_in_other_time_zones_share_no_statement() {
         }
     }
 }
+
+#[tokio::test]
+async fn a_new_client_does_not_meet_a_statement_from_before_a_migration() {
+    let Pooled { relay, fixture, .. } = &Pooled::start().await;
+    let (table, sql) = (&fixture.table, format!("SELECT * FROM {}", fixture.table));
+    for change in ["ADD name varchar(10)", "ALTER name TYPE varchar(20)", "DROP name"] {
+        fixture.observer.run(&format!("ALTER TABLE {table} {change}")).await.unwrap();
+        let db = connect(relay, 1).await;
+        for _ in 0..2 * SERVER_CONNECTIONS {
+            let body = async { db.execute("SELECT 1", &[]).await.and(db.query(&sql, &[]).await) };
+            db.transaction(body).await.unwrap();
+        }
+    }
+}

@@ -18,7 +18,7 @@ each!([postgres, from_pool, mariadb, sqlite]
 );
 each!([postgres, mariadb, sqlite] it_obeys_the_settings_that_a_statement_does);
 each!([postgres, mariadb] a_thousand_rows_take_few_trips, a_dropped_call_costs_only_its_own_rows);
-each!([mariadb] values_keep_their_types_and_names, a_request_stays_under_the_servers_limit);
+each!([mariadb] values_keep_their_types_and_names, a_request_suits_the_servers_limit_and_log);
 
 /// More than one batch.
 const MANY: i64 = 12_000;
@@ -127,7 +127,11 @@ async fn it_does_what_running_it_for_each_row_does(driver: Driver) {
              BEGIN INSERT INTO {table}_log VALUES (new.id); END"
         ),
     };
-    for sql in [format!("CREATE TABLE {table}_log (id BIGINT)"), log("insert"), log("update")] {
+    let tables = format!(
+        "CREATE TABLE {table}_log (id BIGINT); CREATE TABLE {table}_odd (id BIGINT); \
+         INSERT INTO {table}_odd VALUES (1), (3), (5)"
+    );
+    for sql in [tables, log("insert"), log("update")] {
         rig.observer.run(&sql).await.unwrap();
     }
     let statements = [
@@ -137,6 +141,10 @@ async fn it_does_what_running_it_for_each_row_does(driver: Driver) {
         format!(
             "INSERT INTO {table} (id, value) SELECT $1 + 20::bigint, max(value) + $2 FROM {table}"
         ),
+        format!(
+            "INSERT INTO {table} (id, value) VALUES ($1 + 30::bigint, (SELECT count(*) FROM {table}_odd WHERE id = $2))"
+        ),
+        format!("UPDATE {table} SET value = CASE WHEN id IN ($1, $2) THEN value + 1 ELSE 0 END"),
         format!("DELETE FROM {table} WHERE id = $1 OR id = $2"),
     ];
     let state = format!(
@@ -157,7 +165,7 @@ async fn it_does_what_running_it_for_each_row_does(driver: Driver) {
         rig.observer.run(&format!("DELETE FROM {table}; DELETE FROM {table}_log")).await.unwrap();
     }
     assert_eq!(runs[0], runs[1]);
-    assert_eq!(Vec::from_iter(runs[1].iter().map(|(count, _)| *count)), [5, 5, 15, 5, 5]);
+    assert_eq!(Vec::from_iter(runs[1].iter().map(|(count, _)| *count)), [5, 5, 15, 5, 5, 100, 5]);
 }
 
 async fn it_obeys_the_settings_that_a_statement_does(driver: Driver) {
@@ -169,6 +177,14 @@ async fn it_obeys_the_settings_that_a_statement_does(driver: Driver) {
     let aborting = connect!(rig.kind, &rig.url, .abort_on_error(true)).unwrap();
     let careless = async { many(&aborting, &sql, twice).await.map(drop).or(OK) };
     fails(aborting.transaction(careless).await, ErrorKind::UnexpectedRollback);
+    let (count, rows) =
+        (format!("SELECT count(*) FROM {}", rig.table), (0..MANY).map(|id| (id, None)));
+    let beside = async {
+        let (_, seen) = futures::try_join!(many(&aborting, &sql, rows), aborting.numbers(&count))?;
+        assert_eq!(seen, [MANY], "a statement ran between two batches");
+        Err::<(), _>(declined())
+    };
+    assert!(is_declined(&aborting.transaction(beside).await));
 
     let read_only = TxDefinition::from(Propagation::Supports).read_only(true);
     fails(rig.db.run(read_only, insert(&rig, 0..2)).await, ErrorKind::Database);
@@ -185,7 +201,6 @@ async fn a_thousand_rows_take_few_trips(driver: Driver) {
     let syncs = transcript.iter().filter(|it| it.tag == "Z").count();
     let (trips, expected) = match rig.kind {
         Kind::Postgres => (syncs, 2),
-        Kind::MySql => (rig.relay().round_trips(), 7),
         _ => (rig.relay().round_trips(), 2),
     };
     assert_eq!(trips, expected);
@@ -236,11 +251,13 @@ async fn values_keep_their_types_and_names(driver: Driver) {
     assert_eq!(error.unwrap_err().violation(), Some(Violation::NotNull));
 }
 
-async fn a_request_stays_under_the_servers_limit(driver: Driver) {
-    let server =
-        xtask::Server::builder(driver.kind().engine()).setting("max_allowed_packet", 16_384);
-    let server = server.start().unwrap();
+async fn a_request_suits_the_servers_limit_and_log(driver: Driver) {
+    let server = xtask::Server::builder(driver.kind().engine()).primary();
+    let server = server.setting("max_allowed_packet", 16_384).start().unwrap();
     let rig = Rig::on(&server, driver, Pool::ONE).await;
     assert_eq!(insert(&rig, 0..5_000).await.unwrap(), 5_000);
-    assert_eq!(rig.stored().await.len(), 5_000);
+    // MariaDB then refuses the bulk command.
+    server.sql("SET GLOBAL binlog_format = STATEMENT").unwrap();
+    assert_eq!(insert(&rig.direct().await, 5_000..6_234).await.unwrap(), 1_234);
+    assert_eq!(rig.stored().await, Vec::from_iter(0..6_234));
 }

@@ -18,6 +18,8 @@ each!([postgres]
     after_a_failure_the_rest_do_not_take_effect,
     a_failure_inside_nested_costs_neither_transaction_nor_connection,
     a_refusal_in_the_client_costs_only_its_statement,
+    the_first_error_to_be_heard_is_the_cause,
+    giving_up_after_an_answer_keeps_the_connection,
     a_dropped_write_is_never_committed,
     a_dropped_read_behind_another_statement_does_no_harm,
     a_timeout_inside_nested_stops_them_all,
@@ -154,6 +156,39 @@ async fn a_refusal_in_the_client_costs_only_its_statement(driver: Driver) {
     };
     rig.db.transaction(body).await.unwrap();
     assert_eq!(rig.stored().await, [1, 3]);
+}
+
+async fn the_first_error_to_be_heard_is_the_cause(driver: Driver) {
+    let rig = warm(driver).await;
+    rig.slow_down();
+    let inserts =
+        stream::iter([1, 1, 2, 3].map(Ok)).try_for_each_concurrent(None, |id| rig.insert(id));
+    let error = rig.db.transaction(inserts).await.unwrap_err();
+    assert_eq!((error.kind(), error.violation()), (ErrorKind::Database, Some(Violation::Unique)));
+}
+
+async fn giving_up_after_an_answer_keeps_the_connection(driver: Driver) {
+    let rig = warm(driver).await;
+    let (db, none) = (postgres(&rig), format!("SELECT id FROM {} WHERE id < 0", rig.table));
+    db.query(&none, &[]).await.unwrap();
+    let step = async || {
+        let found = futures::try_join!(db.query_one(&none, &[]), sleep(&rig, 0.002), rig.insert(1));
+        found.map(drop)
+    };
+    // It has 100 ms to come to rest, which a busy machine may now and then overrun.
+    for is_nested in [false, true] {
+        let mut has_kept = false;
+        for _ in 0..10 {
+            let (rig, session) = (warmed(rig.clone()).await, rig.session().await.unwrap());
+            db.query(&none, &[]).await.unwrap();
+            let body =
+                async { if is_nested { db.run(NESTED, step()).await } else { step().await } };
+            assert!(db.transaction(body).await.unwrap_err().is_not_found());
+            assert_eq!(rig.stored().await, NO_ROWS);
+            has_kept |= rig.session().await.unwrap() == session;
+        }
+        assert!(has_kept, "nested: {is_nested}");
+    }
 }
 
 async fn a_dropped_write_is_never_committed(driver: Driver) {

@@ -46,8 +46,9 @@ async fn transaction(rig: &Rig, n: i64, pace: Duration) -> Result<Told, Error> {
         (pace.mul_f64(0.5 + random.f64()), random.u32(1..12), random.u32(0..4));
     let step = async {
         let steps = (rig.insert(4 * n + 1), linger(rig, inside), rig.insert(4 * n + 2));
+        // On Postgres the others are then in flight behind the one that a cancel is meant for.
         if n % 8 < 4 {
-            return futures::try_join!(steps.0, steps.1, steps.2).map(drop);
+            return futures::try_join!(steps.1, steps.0, steps.2).map(drop);
         }
         steps.0.await?;
         steps.1.await?;

@@ -7,13 +7,14 @@ use std::pin::Pin;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
+use scopeguard::ScopeGuard;
 
 use super::lent::{Lender, Lent};
 use super::run::Run;
 use super::settings::Settings;
 use crate::driver::{Damage, Driver, Failure, Mode, Pipelined, Statement, Value};
 use crate::io::{self, AutocommitLease, Caller, DataSource, SourceParts};
-use crate::model::{Error, Problem, Propagation};
+use crate::model::{Error, Problem, Propagation, TxDefinition};
 use crate::scope::{Sandbox, Scope, ScopeRequest, with_context};
 
 /// A [`DataSource`] that still knows its driver's type, and so can run statements.
@@ -155,19 +156,22 @@ impl<D: Driver> Source<D> {
     ) -> impl Future<Output = Result<T, Error>> {
         let location = Location::caller();
         async move {
-            let definition = match self.route()? {
-                // There a failure is to abort the caller's savepoint, as a statement's would.
-                Route::Transaction(scope) if scope.source().settings().abort_on_error => {
-                    Propagation::Required.into()
-                }
-                Route::Transaction(_) => Propagation::Nested.into(),
-                Route::Alone(scope) => {
-                    scope.tx().options.definition().propagation(Propagation::Required)
-                }
+            let (definition, around) = match self.route()? {
+                Route::Transaction(scope) => (TxDefinition::new(), Some(scope)),
+                Route::Alone(scope) => (scope.tx().options.definition(), None),
                 Route::Autocommit(None) if self.settings().strict => Err(Problem::Strict)?,
-                Route::Autocommit(_) => Propagation::Required.into(),
+                Route::Autocommit(_) => (TxDefinition::new(), None),
             };
-            Run::new(ScopeRequest { location, ..ScopeRequest::new(self, definition) }, body).await
+            let request = ScopeRequest::new(self, definition.propagation(Propagation::Nested));
+            // To the scope around it, it is one statement, of which `abort_on_error` must hear.
+            let around = scopeguard::guard(around, |it| {
+                it.iter().for_each(|scope| scope.lock().withdraw(scope.place()));
+            });
+            let result = Run::new(ScopeRequest { location, ..request }, body).await;
+            if let (Some(scope), Err(error)) = (ScopeGuard::into_inner(around), &result) {
+                scope.lock().refuse(scope.place(), &Failure::new(error.clone(), Damage::Statement));
+            }
+            result
         }
     }
 

@@ -16,8 +16,8 @@ use crate::driver::{
 };
 use crate::model::{Error, Label, Problem};
 
-/// How long a lent connection has to come to rest once nobody waits for its statement.
-pub(super) const GRACE: Duration = Duration::from_millis(100);
+/// How long a connection has to come to rest once nobody waits for it, where it is likely to.
+pub(crate) const GRACE: Duration = Duration::from_millis(100);
 /// How many stale connections one statement steps over before it gives up.
 pub(super) const MAX_STALE: u8 = 3;
 /// How long an interrupted statement has to end, at first and at most, before it is asked again.

@@ -21,7 +21,7 @@ mod work_count;
 pub(crate) use self::autocommit::AutocommitLease;
 pub(crate) use self::cell::{Caller, Locked, TxCell};
 pub(crate) use self::commit::{conclude, quiesce, recover, settle};
-pub(crate) use self::connection::{Limit, TypedConnection, acquire};
+pub(crate) use self::connection::{GRACE, Limit, TypedConnection, acquire};
 pub(crate) use self::erased::AnyConnection;
 pub(crate) use self::lease::Lease;
 pub(crate) use self::part::View;

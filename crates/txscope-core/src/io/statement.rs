@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::Poll;
 
 use super::cell::Caller;
-use super::connection::{Limit, interrupt, missing};
+use super::connection::{GRACE, Limit, interrupt, missing};
 use super::erased::AnyConnection;
 use super::job::{AnyJob, Job};
 use super::lease::Lease;
@@ -80,8 +80,11 @@ where
 
 /// Nobody will read the answer of a statement that may have been sent.
 pub(super) fn abandon<T: Send + 'static>(caller: &impl Caller, flight: Flight, job: Arc<Job<T>>) {
-    let is_undoable = caller.lock().abandon(flight, Problem::Abandoned);
-    if is_undoable { job.detach(caller.source()) } else { job.abort() }
+    let mut locked = caller.lock();
+    let may_end_well = locked.abandon(flight, Problem::Abandoned)
+        || locked.flights().get(flight).is_some() && locked.flights().is_half_answered();
+    drop(locked);
+    if may_end_well { job.detach(caller.source()) } else { job.abort() }
 }
 
 /// Waits for a job, which others may drive too. If the wait is dropped, `unread` gets the job.
@@ -167,6 +170,12 @@ async fn attempt<C: Caller, D: Driver, S: Statement<D>>(
             None => break limit,
         }
     };
+    if passed.is_none()
+        && caller.lock().flights().is_half_answered()
+        && let Some(answer) = source.runtime().within(GRACE, work.as_mut()).await
+    {
+        return answer;
+    }
     let why = |otherwise| passed.map_or(otherwise, Limit::problem);
     let is_undoable = caller.lock().abandon(flight, why(Problem::Abandoned));
     let canceller = caller.lock().held.canceller.clone();

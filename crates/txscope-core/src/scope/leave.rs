@@ -9,7 +9,7 @@ use super::hooks::{DueHooks, run_hooks, watched};
 use super::report;
 use super::transition::Transition;
 use super::tree::{Frame, Registry, Scope, TxScope};
-use crate::io::{self, Caller, Lease, Locked};
+use crate::io::{self, Caller, GRACE, Lease, Locked};
 use crate::model::{Audience, Ending, Error, Hook, HookFuture, Outcome, decision};
 use crate::state::{Departure, Hold, Place, ScopeKind, Tenure, Verdict};
 
@@ -174,11 +174,14 @@ fn end_root(scope: &Scope, mut locked: Locked<'_>, mut end: BodyEnd) -> Leaving 
         Ending::Success => locked.is_unsettled(place),
         _ => locked.flights().is_held(Hold::Cleanup),
     };
+    let may_come_to_rest = end.ending == Ending::Failure && locked.flights().is_half_answered();
     drop(locked);
     let root = scope.clone();
     let conclusion = async move {
         if must_wait {
             end = Box::pin(quiesce(&root, end)).await;
+        } else if may_come_to_rest {
+            Box::pin(root.source().runtime().within(GRACE, io::quiesce(&root, Some(GRACE)))).await;
         }
         let (outcome, error) = io::conclude(&root, end.ending).await;
         finish(&root, outcome, error.or(end.error)).await

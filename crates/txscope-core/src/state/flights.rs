@@ -170,6 +170,12 @@ impl Flights {
         self.set_tenure(Tenure::Used);
     }
 
+    /// Whether the flight has answered some of its statements. The rest are then often given up
+    /// because of such an answer, as by `try_join!`, and their own are about to come.
+    pub(crate) fn is_half_answered(&self) -> bool {
+        self.flying.as_ref().is_some_and(|it| it.answered > 0)
+    }
+
     /// A count that moves with each answer. `None` once the flight has been abandoned.
     #[inline]
     pub(crate) fn answers(&mut self, flight: Flight) -> Option<u32> {

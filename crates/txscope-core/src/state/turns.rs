@@ -95,6 +95,11 @@ impl TurnQueue {
         (*at == level).then_some(*ticket)
     }
 
+    /// Holds the place of one who is about to ask again, and may have done so already.
+    pub(super) fn hold_place(&mut self, key: Key) {
+        self.waiters.entry(key).or_default();
+    }
+
     /// Holds a place. With no waker, the waiter counts as woken.
     pub(super) fn park(&mut self, key: Key, waker: Option<&Waker>) {
         let waiter = self.waiters.entry(key).or_default();

@@ -329,7 +329,7 @@ impl TxState {
 
     /// A statement has left a flight unrun, and keeps its place in the queue.
     pub(crate) fn send_back(&mut self, flight: Flight, ticket: Ticket) {
-        self.queue.get_or_insert_default().park((flight.level, ticket), None);
+        self.queue.get_or_insert_default().hold_place((flight.level, ticket));
     }
 
     /// Returns whether the caller must now see to it that [`nudge`](Self::nudge) is called.
@@ -382,7 +382,7 @@ impl TxState {
         if let Some(queue) = &mut self.queue {
             queue.reconsider();
             if landing == Landing::Prepared && !self.flights.is_abandoned(flight) {
-                queue.park((flight.level, flight.ticket), None);
+                queue.hold_place((flight.level, flight.ticket));
             }
         }
         self.flights.land(flight, landing);

@@ -30,7 +30,7 @@ pub use self::guard::Sight;
 pub use self::lexer::Syntax;
 pub use self::monitor::{End, Monitor, Trail};
 pub use self::query::{asks_session, is_plain_read};
-pub use self::repetition::{Repetition, with_rows};
+pub use self::repetition::{Repetition, refuses_bulk, with_rows};
 pub use self::server::{Flavor, SERVER_RUN, Version};
 pub use self::session::{Scrutiny, SessionRecord, Wear};
 pub use self::settings::Settings;

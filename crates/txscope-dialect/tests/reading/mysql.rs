@@ -57,9 +57,14 @@ fn rows_travel_together_only_where_that_changes_nothing() {
         ("INSERT INTO t VALUES (?), (?)", Singly, Bulk),
         ("INSERT IGNORE INTO t VALUES (?)", Singly, Bulk),
         ("INSERT INTO t VALUES (?) ON DUPLICATE KEY UPDATE a = VALUES(a)", Singly, Bulk),
-        ("INSERT INTO t SELECT a FROM u UNION VALUES (?)", Singly, Bulk),
+        ("INSERT INTO t SELECT a FROM u UNION VALUES (?)", Singly, Singly),
         ("UPDATE t SET a = ?", Singly, Bulk),
         ("INSERT INTO t VALUES (?) RETURNING a", Singly, Singly),
+        ("INSERT INTO t VALUES (?, (SELECT max(a) FROM u))", Singly, Singly),
+        ("INSERT INTO t VALUES (? + 1)", Singly, Singly),
+        ("INSERT INTO t VALUES (greatest(?, ?))", Singly, Singly),
+        ("INSERT INTO t SET a = greatest(?, ?)", Singly, Singly),
+        ("INSERT INTO t VALUES (?) ON DUPLICATE KEY UPDATE a = least(a, ?)", Singly, Singly),
         ("CALL p(?)", Singly, Singly),
     ];
     for (sql, without_bulk, with_bulk) in cases {

@@ -7,7 +7,7 @@
 //! tables have changed since the client learnt the types. So the parameters' types are spelled out,
 //! and the columns are compared at each use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::{DefaultHasher, Hasher};
 
 use bytes::BytesMut;
@@ -18,6 +18,8 @@ use super::messages::{put, text};
 #[derive(Default)]
 pub(super) struct PooledStatements {
     definitions: HashMap<Vec<u8>, Definition>,
+    /// The statements that have been described since the last simple query.
+    fresh: HashSet<Vec<u8>>,
     pub(super) are_kept: bool,
 }
 
@@ -32,7 +34,7 @@ struct Definition {
     life: Life,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 enum Life {
     #[default]
     Unused,
@@ -50,8 +52,8 @@ impl Columns {
             (DefaultHasher::new(), description.get(2..).unwrap_or_default());
         while !rest.is_empty() {
             let (name, field) = text(rest);
-            // The table and the column's number come before the type, and three more fields after.
-            [name, field.get(6..10).unwrap_or_default()].iter().for_each(|it| hasher.write(it));
+            // It has the table, the column's number, the type, its size, its modifier and a format.
+            [Some(name), field.get(6..16)].into_iter().flatten().for_each(|it| hasher.write(it));
             rest = field.get(18..).unwrap_or_default();
         }
         Self(hasher.finish())
@@ -104,16 +106,31 @@ impl PooledStatements {
             }
             (b'D', [b'S', name @ ..]) => {
                 put(output, tag, &[b"S\0"]);
+                self.fresh.insert(text(name).0.to_vec());
                 return Some(Rewritten::Describe(text(name).0.to_vec()));
             }
             (b'C', [b'S', name @ ..]) => {
+                self.fresh.remove(text(name).0);
                 let closed = self.definitions.remove(text(name).0);
                 let is_kept = closed.is_some_and(|it| it.life == Life::Kept);
                 put(output, tag, &[if is_kept { body } else { b"S\0" }]);
             }
+            (b'Q', _) => {
+                self.age();
+                return None;
+            }
             _ => return None,
         }
         Some(Rewritten::Alike)
+    }
+
+    /// A transaction may have ended without using what it has prepared. Whoever uses that later
+    /// must not take its description for a new one.
+    fn age(&mut self) {
+        for name in self.fresh.drain() {
+            let definition = self.definitions.get_mut(&name);
+            definition.into_iter().for_each(|it| it.life = it.life.max(Life::Used));
+        }
     }
 
     /// Takes a reply to the Describe of `name`.
@@ -132,7 +149,7 @@ impl Definition {
         let (life, copies_in) = (self.life, self.copies_in);
         let Some(types) = self.types.as_ref().filter(|_| keeps && life != Life::Unused) else {
             put(output, b'P', &[b"\0", &self.bytes]);
-            self.life = if life == Life::Kept { life } else { Life::Used };
+            self.life = life.max(Life::Used);
             return Binding { statement: Vec::new(), parses: true, copies_in, columns: None };
         };
         if life != Life::Kept {
