@@ -12,6 +12,7 @@ mod errors;
 mod files;
 mod handle;
 mod loan;
+mod mailbox;
 mod params;
 mod pragmas;
 mod row;

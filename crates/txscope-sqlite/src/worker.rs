@@ -12,6 +12,7 @@ use txscope_pool::background::Background;
 use crate::authorizer::{Author, Storage};
 use crate::callbacks::{Hooked, Switches};
 use crate::errors::failure;
+use crate::mailbox::Mailbox;
 
 /// A [`rusqlite::Connection`] that runs on a thread where it may block.
 pub struct Worker(Arc<Inner>);
@@ -21,6 +22,7 @@ struct Inner {
     connection: Mutex<Option<Hooked>>,
     /// Each call has a clone until it has run.
     calls: Arc<()>,
+    mailbox: Arc<Mailbox>,
     interrupt: InterruptHandle,
     switches: Arc<Switches>,
     background: Background,
@@ -35,8 +37,8 @@ impl Worker {
         let switches = Arc::new(Switches::new(storage));
         let interrupt = connection.get_interrupt_handle();
         let connection = Mutex::new(Some(Hooked::new(connection, Arc::clone(&switches))?));
-        let calls = Arc::default();
-        Ok(Self(Arc::new(Inner { connection, calls, interrupt, switches, background })))
+        let (calls, mailbox) = Default::default();
+        Ok(Self(Arc::new(Inner { connection, calls, mailbox, interrupt, switches, background })))
     }
 
     /// Runs `work` on a thread where it may block. A panic in it becomes an error, and closes the
@@ -55,7 +57,7 @@ impl Worker {
         work: impl FnOnce(&mut Hooked) -> rusqlite::Result<T> + Send + 'static,
     ) -> rusqlite::Result<T> {
         let (inner, call) = (Arc::clone(&self.0), Arc::clone(&self.0.calls));
-        let task = self.0.background.handle().spawn_blocking(move || {
+        let task = self.0.mailbox.call(self.0.background, move || {
             let _call = call;
             let mut slot = inner.connection.lock();
             let mut connection = slot.take().filter(|_| !inner.switches.cancelled.load(SeqCst))?;
@@ -63,7 +65,7 @@ impl Worker {
             *slot = Some(connection);
             Some(result)
         });
-        task.await.ok().flatten().unwrap_or_else(|| {
+        task.await.flatten().unwrap_or_else(|| {
             let message = "the connection was closed, by a cancellation or a panic";
             Err(failure(ffi::SQLITE_ABORT, message))
         })
