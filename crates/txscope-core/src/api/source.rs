@@ -57,6 +57,7 @@ impl<D: Driver> Source<D> {
                 })
             },
             members,
+            is_member: Default::default(),
             view,
             committer,
             notes: Default::default(),

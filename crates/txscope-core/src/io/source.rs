@@ -6,7 +6,7 @@ use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::ops::Deref;
 use std::panic::Location;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -88,6 +88,8 @@ pub(crate) struct SourceParts {
     pub(crate) query: fn(&DataSource, String, Vec<Value>) -> Answer<'_, Rows>,
     /// The data sources that this one coordinates.
     pub(crate) members: Vec<DataSource>,
+    /// Whether any coordinator has had this one. A look-up of the others asks no scope for its members.
+    pub(crate) is_member: AtomicBool,
     /// The hooks of `part.rs`, whose types this file cannot name.
     pub(crate) view: Option<Arc<dyn Any + Send + Sync>>,
     pub(crate) committer: Option<Arc<dyn Any + Send + Sync>>,
@@ -134,6 +136,7 @@ impl DataSource {
     }
 
     pub(crate) fn new<D: Driver>(parts: SourceParts, driver: &Arc<D>) -> Self {
+        parts.members.iter().for_each(|member| member.0.is_member.store(true, Relaxed));
         let parts = Arc::new(parts);
         let handle = |lane, lanes| {
             let driver_share = Arc::new(DriverShare(Arc::clone(driver)));
@@ -165,6 +168,11 @@ impl DataSource {
     #[inline]
     pub(crate) fn finish(&self) {
         self.0.work.finish(self.0.lane);
+    }
+
+    #[inline]
+    pub(crate) fn is_member(&self) -> bool {
+        self.0.is_member.load(Relaxed)
     }
 
     /// The place of `source` among the data sources that this one coordinates.

@@ -190,6 +190,16 @@ impl Scope {
         self.inside(Frame { others: outer.under(self.source()), has_timer: false, ..*self.frame() })
     }
 
+    /// The innermost scope, from this one out, whose data source is wanted.
+    #[inline(always)]
+    fn find(&self, is_wanted: impl Fn(&DataSource) -> bool) -> Option<&Self> {
+        let mut scope = self;
+        while !is_wanted(scope.source()) {
+            scope = scope.frame().others.top.as_ref()?;
+        }
+        Some(scope)
+    }
+
     /// This scope, and those that were set aside for its transaction, innermost first.
     fn lineage(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |scope| scope.tx().parent.as_ref())
@@ -333,11 +343,14 @@ impl Registry {
     /// The current scope of `source`, which may be that of a coordinator over it.
     #[inline]
     pub(crate) fn find(&self, source: &DataSource) -> Option<&Scope> {
-        let mut scope = self.top.as_ref()?;
-        while scope.source() != source && scope.source().position_of(source).is_none() {
-            scope = scope.frame().others.top.as_ref()?;
+        let top = self.top.as_ref()?;
+        if top.source() == source {
+            Some(top)
+        } else if source.is_member() {
+            top.find(|it| it == source || it.position_of(source).is_some())
+        } else {
+            top.find(|it| it == source)
         }
-        Some(scope)
     }
 
     /// What lies under a new scope of `source`. Skipping the entry that it shadows keeps a
