@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use futures::future::{BoxFuture, try_join_all};
 use rustix::time::{ClockId, clock_gettime};
 
@@ -46,10 +46,11 @@ impl Figures {
     }
 
     pub(crate) fn of(work: Work, named: &Named) -> Self {
-        let contender = Arc::clone(&named.contender);
+        // The figures outlive the runtime, which some pools need in order to close.
+        let contender = Arc::downgrade(&named.contender);
         let job: Job = Arc::new(move |id| {
-            let contender = Arc::clone(&contender);
-            Box::pin(async move { work.run(&*contender, id).await })
+            let contender = contender.upgrade();
+            Box::pin(async move { work.run(&*contender.context("it has closed")?, id).await })
         });
         Self::new((named.name.clone(), job))
     }
