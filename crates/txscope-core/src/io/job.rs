@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::task::{Context, Poll, Wake, Waker};
 
 use futures::future::BoxFuture;
@@ -27,19 +28,22 @@ pub(super) struct Job<T> {
     owner: AtomicWaker,
     helper: AtomicWaker,
     rider: AtomicWaker,
+    /// The work has been polled and not woken since, so that N waiters need not each poll it again.
+    is_asleep: AtomicBool,
 }
 
 impl<T: Send + 'static> Job<T> {
     pub(super) fn new(work: impl Future<Output = T> + Send + 'static) -> Arc<Self> {
         let stages = Mutex::new((Some(Box::pin(work) as BoxFuture<'static, T>), None));
         let [owner, helper, rider] = <[AtomicWaker; 3]>::default();
-        Arc::new(Self { stages, owner, helper, rider })
+        Arc::new(Self { stages, owner, helper, rider, is_asleep: AtomicBool::new(false) })
     }
 
     /// Polls the work once. It is taken out first, so that after a panic it is gone.
     fn advance(self: &Arc<Self>, slot: &mut Option<BoxFuture<'static, T>>) -> Option<T> {
         let mut work = slot.take()?;
         let on_panic = scopeguard::guard((), |()| self.wake_by_ref());
+        self.is_asleep.store(true, SeqCst);
         let polled = work.as_mut().poll(&mut Context::from_waker(&Arc::clone(self).into()));
         scopeguard::ScopeGuard::into_inner(on_panic);
         match polled {
@@ -61,10 +65,11 @@ impl<T: Send + 'static> Job<T> {
         Poll::Ready(answer)
     }
 
-    /// Drives the job for someone who gets their answer from the work itself.
-    pub(super) fn ride(self: &Arc<Self>, waker: &Waker) {
+    /// Drives the job for someone who gets their answer from the work itself, and may `have_news` for it.
+    pub(super) fn ride(self: &Arc<Self>, waker: &Waker, have_news: bool) {
         self.rider.register(waker);
-        if self.advance(&mut self.stages.lock().0).is_some() {
+        let is_due = have_news || !self.is_asleep.load(SeqCst);
+        if is_due && self.advance(&mut self.stages.lock().0).is_some() {
             self.owner.wake();
             self.helper.wake();
         }
@@ -80,6 +85,9 @@ impl<T: Send + 'static> Job<T> {
 impl<T: Send + 'static> AnyJob for Job<T> {
     fn help(self: Arc<Self>, waker: Option<&Waker>) -> bool {
         waker.into_iter().for_each(|waker| self.helper.register(waker));
+        if waker.is_some() && self.is_asleep.load(SeqCst) {
+            return false;
+        }
         let (work, kept) = &mut *self.stages.lock();
         let Some(answer) = self.advance(work) else { return false };
         *kept = Some(answer);
@@ -96,6 +104,7 @@ impl<T: Send + 'static> AnyJob for Job<T> {
 
 impl<T> Wake for Job<T> {
     fn wake(self: Arc<Self>) {
+        self.is_asleep.store(false, SeqCst);
         self.owner.wake();
         self.helper.wake();
         self.rider.wake();

@@ -131,6 +131,7 @@ impl<D: Driver> ConvoyJob<D> {
                 abandon(caller, self.flight, Arc::clone(&self.job));
             }
         });
+        let mut is_new = true;
         let outcome = poll_fn(|cx| {
             let told = passenger.poll(None);
             if told.is_ready() {
@@ -140,7 +141,7 @@ impl<D: Driver> ConvoyJob<D> {
             if !self.first_waker.get_or_init(|| cx.waker().clone()).will_wake(cx.waker()) {
                 start_nudging(caller, caller.lock());
             }
-            self.job.ride(cx.waker());
+            self.job.ride(cx.waker(), std::mem::take(&mut is_new));
             passenger.poll(Some(cx.waker()))
         });
         let outcome = outcome.await;
