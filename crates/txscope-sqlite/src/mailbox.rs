@@ -18,11 +18,13 @@ const MOMENT: Duration = Duration::from_micros(50);
 /// After this many moments in vain, only one wait in this many is spent awake.
 const MISSES: (u8, u8) = (3, 16);
 
+type Call = Box<dyn FnOnce() + Send>;
+
 /// Its calls run in order, on one thread at a time.
 #[derive(Default)]
 pub(crate) struct Mailbox {
     /// `None` while no thread attends to it.
-    calls: Mutex<Option<VecDeque<Box<dyn FnOnce() + Send>>>>,
+    calls: Mutex<Option<VecDeque<Call>>>,
     has_mail: AtomicBool,
     for_calls: Vigil,
     for_answers: Vigil,
@@ -49,7 +51,7 @@ impl Mailbox {
         answer.await.ok()
     }
 
-    fn post(self: &Arc<Self>, background: Background, call: Box<dyn FnOnce() + Send>) {
+    fn post(self: &Arc<Self>, background: Background, call: Call) {
         let mut calls = self.calls.lock();
         let is_attended = calls.is_some();
         calls.get_or_insert_default().push_back(call);
@@ -73,7 +75,7 @@ impl Mailbox {
     }
 
     /// With none, the thread is dismissed.
-    fn next(&self) -> Option<Box<dyn FnOnce() + Send>> {
+    fn next(&self) -> Option<Call> {
         let mut calls = self.calls.lock();
         calls.take_if(|it| it.is_empty());
         let next = calls.as_mut()?.pop_front();
