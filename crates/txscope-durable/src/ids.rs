@@ -12,7 +12,7 @@ const PREFIX: &str = "txscope1";
 
 /// Names one set of txscope's tables, as no URL can: that may come to mean another database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct DatabaseId(u64);
+pub struct DatabaseId(u64);
 
 impl DatabaseId {
     /// From the random value that was stored at install, and where it lies. A copy has that value

@@ -4,7 +4,7 @@
 //!
 //! | To | Use |
 //! |---|---|
-//! | make the tables that all of this needs | [`install`], or [`schema`] |
+//! | make the tables that all of this and the outbox need | [`install`], or [`schema`] |
 //! | commit on several databases, or on none | [`Coordinator`] |
 //! | learn what became of a COMMIT whose answer was lost | `resolve_commits(true)` on a builder |
 //! | run a request once, however often it comes | [`once`] |
@@ -16,6 +16,7 @@
 mod coordinator;
 mod ids;
 mod install;
+mod json;
 mod once;
 mod resolve;
 pub mod schema;
@@ -26,8 +27,13 @@ pub use coordinator::{Coordinator, CoordinatorBuilder, Recovery, Unsettled};
 pub use install::install;
 pub use once::{Key, once};
 
-/// For the drivers' builder. It is no part of the public API.
+/// For the drivers' builder and the outbox. It is no part of the public API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::ids::DatabaseId;
+    pub use crate::json::{decode, encode};
     pub use crate::resolve::{on_connect, resolve_commits};
+    pub use crate::store::{
+        Access, Catalog, Dialect, Errand, InScope, Query, Tables, bytes, home, text,
+    };
 }

@@ -11,10 +11,11 @@ use txscope_core::internal::Internals;
 use txscope_core::{DataSource, Error, ErrorKind, TxDefinition};
 
 use crate::ids::AttemptId;
-use crate::store::{Catalog, Dialect, InScope, Query, bytes, seconds, sweep_if_due, text};
+use crate::json::{decode, encode};
+use crate::store::{Catalog, Dialect, InScope, Query, bytes, home, seconds, sweep_if_due, text};
 
 const MAX_KEY: usize = 255;
-const MAX_RESULT: usize = 1 << 20;
+const VALUE: &str = "the body's value";
 /// How often a claim is tried that loses a race.
 const CLAIMS: u32 = 20;
 const SCOPE: TxDefinition = TxDefinition::new().name("once");
@@ -96,8 +97,7 @@ where
     T: Serialize + DeserializeOwned,
     E: From<Error>,
 {
-    let home = Internals(db).members().first().unwrap_or(db);
-    let entry = Entry::new(home, key.into())?;
+    let entry = Entry::new(home(db), key.into())?;
     let is_own = !db.status().is_some_and(|status| status.has_transaction());
     let (mut body, mut claims) = (Some(body), 0);
     loop {
@@ -108,11 +108,11 @@ where
             match (claim?, body.take()) {
                 (Claim::Won(catalog), Some(body)) => {
                     let value = body.await?;
-                    let json = encode(&value)?;
+                    let json = encode_readable(&value)?;
                     entry.store(catalog, json).await?;
                     Ok::<_, E>(Ok(value))
                 }
-                (Claim::Taken(json), _) => Ok(json.and_then(|json| decode(&json))),
+                (Claim::Taken(json), _) => Ok(json.and_then(|json| decode(VALUE, &json))),
                 (Claim::Won(_), None) => Err(still_running().into()),
             }
         };
@@ -144,7 +144,8 @@ struct Entry<'a> {
 impl<'a> Entry<'a> {
     fn new(home: &'a DataSource, Key { bytes, request, keep }: Key) -> Result<Self, Error> {
         let key = bytes.map(Value::Bytes).map_err(|length| {
-            invalid(format!("the key has {length} bytes, and must have from 1 to {MAX_KEY}"))
+            let message = format!("the key has {length} bytes, and must have from 1 to {MAX_KEY}");
+            Error::new(ErrorKind::Invalid, message)
         })?;
         Ok(Self { home, key, request, keep })
     }
@@ -208,10 +209,6 @@ impl<'a> Entry<'a> {
     }
 }
 
-fn invalid(message: String) -> Error {
-    Error::new(ErrorKind::Invalid, message)
-}
-
 fn still_running() -> Error {
     let message =
         "the key's body is still running in this same transaction, so it has no value yet";
@@ -219,24 +216,7 @@ fn still_running() -> Error {
 }
 
 /// A value that a repeat could not read, such as a NaN, is refused while it can still be undone.
-fn encode<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
-    let json = serde_json::to_vec(value).map_err(|error| {
-        invalid("the body's value cannot be written as JSON".into()).with_source(error)
-    })?;
-    if json.len() > MAX_RESULT {
-        let length = json.len();
-        return Err(invalid(format!(
-            "the body's value is {length} bytes of JSON, and the limit is {MAX_RESULT}"
-        )));
-    }
-    decode::<T>(&json).map(|_| json)
-}
-
-/// serde's own message may quote the value, so it is only the source.
-fn decode<T: DeserializeOwned>(json: &[u8]) -> Result<T, Error> {
-    serde_json::from_slice(json).map_err(|error| {
-        let name = std::any::type_name::<T>();
-        invalid(format!("the key's value cannot be read back from JSON as `{name}`"))
-            .with_source(error)
-    })
+fn encode_readable<T: Serialize + DeserializeOwned>(value: &T) -> Result<Vec<u8>, Error> {
+    let json = encode(VALUE, value)?;
+    decode::<T>(VALUE, &json).map(|_| json)
 }

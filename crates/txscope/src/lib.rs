@@ -22,6 +22,7 @@
 //! | connect and run statements | the module of a driver: the feature `postgres`, `mysql`, `sqlite`, `sqlx-postgres`, `sqlx-mysql` or `sqlx-sqlite` |
 //! | use an ORM | the feature `sea-orm` beside one of sqlx's, `diesel-postgres` or `diesel-mysql` |
 //! | commit on several databases at once, or run a request only once | the feature `durable` |
+//! | do something after a commit, even if the process dies | the feature `outbox` |
 //! | open a scope | `#[transactional]`, [`DataSource::run`], [`DataSource::retry`], [`DataSource::begin`] |
 //! | say what it needs | [`TxDefinition`], [`Propagation`], [`Isolation`] |
 //! | mark it, or add hooks | [`TxStatus`] |
@@ -54,6 +55,9 @@ pub use txscope_macros::transactional;
 #[cfg(feature = "mysql")]
 #[doc(inline)]
 pub use txscope_mysql as mysql;
+#[cfg(feature = "outbox")]
+#[doc(inline)]
+pub use txscope_outbox as outbox;
 #[cfg(any(
     feature = "mysql",
     feature = "postgres",

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use crate::cargo;
 
 /// Each feature of the facade, and which of the large dependencies it may bring.
-const FEATURES: [(&str, &[&str]); 25] = [
+const FEATURES: [(&str, &[&str]); 26] = [
     ("macros", &[]),
     ("serde", &[]),
     ("test", &[]),
@@ -22,6 +22,7 @@ const FEATURES: [(&str, &[&str]); 25] = [
     ("metrics", &["metrics"]),
     ("durable", &["uuid"]),
     ("durable,sqlite", &["rusqlite", "tokio", "uuid"]),
+    ("outbox", &["tokio", "uuid"]),
     ("tower", &["tower-service"]),
     ("tonic", &["tokio", "tonic", "tower-service"]),
     ("actix", &["actix-web", "time", "tokio"]),

@@ -4,8 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-const CRATES: [&str; 10] = [
-    "dialect", "diesel", "durable", "mysql", "pool", "postgres", "sea-orm", "sqlite", "sqlx", "web",
+const CRATES: [&str; 11] = [
+    "dialect", "diesel", "durable", "mysql", "outbox", "pool", "postgres", "sea-orm", "sqlite",
+    "sqlx", "web",
 ];
 
 /// A file or a folder, by its module's name.

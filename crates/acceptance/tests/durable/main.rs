@@ -11,6 +11,7 @@ mod cuts;
 mod format;
 mod lost_commits;
 mod once;
+mod outbox;
 mod recovery;
 mod scopes;
 mod starting;

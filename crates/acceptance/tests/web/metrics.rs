@@ -11,12 +11,14 @@ use ::metrics::{
 use txscope::driver::{Damage, Settings};
 use txscope::durable::Coordinator;
 use txscope::metrics::Metrics;
+use txscope::outbox::{Message, Outbox};
 use txscope::test::{Call, Fault, Mock, VirtualTime};
 use txscope::{ErrorKind, Propagation, RetryPolicy, TxDefinition};
 use xtask::fixtures::{Fixture, Kind, NEVER, Site, connect, eventually, on};
 
 on!([postgres, mariadb, sqlite] the_gauges_follow_a_real_pool);
 on!([postgres] recovery_says_what_is_in_doubt);
+on!([sqlite] a_worker_gives_the_backlog_and_its_attempts);
 
 /// By source, and then by `metric label=value ..`. A histogram is kept as its sum.
 static VALUES: Mutex<BTreeMap<String, BTreeMap<String, f64>>> = Mutex::new(BTreeMap::new());
@@ -202,6 +204,41 @@ async fn recovery_says_what_is_in_doubt(kind: Kind) {
             "branches_mixed: 0",
             "branches_recovered_total outcome=committed: 0",
             "branches_recovered_total outcome=rolled_back: 1",
+        ]
+    );
+}
+
+async fn a_worker_gives_the_backlog_and_its_attempts(kind: Kind) {
+    let site = Site::new(kind).await;
+    let db = connect!(kind, &site.url, .name("post").listener(listener())).unwrap();
+    let outbox = Outbox::new(&db);
+    for (topic, payload) in [("mail", 1), ("mail", -1), ("unhandled", 1)] {
+        db.transaction(outbox.send(topic, &payload)).await.unwrap();
+    }
+    let start = || outbox.worker().handle("mail", |_: Message<u8>| async {}).start();
+    let worker = start();
+    eventually("the mail", async || site.count("txscope_outbox WHERE due > 0").await == 1).await;
+    worker.shutdown().await;
+    site.observer.run("UPDATE txscope_outbox SET due = due - 60000").await.unwrap();
+
+    let _counting = start();
+    let age = || VALUES.lock().unwrap()["post"].get("outbox_age_seconds topic=unhandled").copied();
+    eventually("a count", async || age() >= Some(60.0)).await;
+    eventually("its end", async || recorded("post", "outbox_dead").len() == 2).await;
+    assert_eq!(
+        recorded("post", "outbox_")
+            .into_iter()
+            .filter(|it| !it.contains("_age_"))
+            .collect::<Vec<_>>(),
+        [
+            "outbox_attempts_total topic=mail outcome=delivered: 1",
+            "outbox_attempts_total topic=mail outcome=failed: 1",
+            "outbox_dead topic=mail: 1",
+            "outbox_dead topic=unhandled: 0",
+            "outbox_scheduled topic=mail: 0",
+            "outbox_scheduled topic=unhandled: 0",
+            "outbox_waiting topic=mail: 0",
+            "outbox_waiting topic=unhandled: 1",
         ]
     );
 }

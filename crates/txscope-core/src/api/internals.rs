@@ -8,6 +8,7 @@ use super::settings::Settings;
 use crate::driver::{Driver, Options, Request, Runtime, Value};
 use crate::io::{BeginHook, Committer, Compound, DataSource, View};
 use crate::model::{Error, Isolation};
+use crate::scope::TxStatus;
 
 /// A data source, seen from inside.
 #[derive(Clone, Copy, Debug)]
@@ -42,6 +43,16 @@ impl<'a> Internals<'a> {
     /// Whether it has a [`Committer`].
     pub fn resolves_commits(self) -> bool {
         self.0.0.committer.is_some()
+    }
+
+    /// Whether `close` has been called.
+    pub fn is_closing(self) -> bool {
+        self.0.0.work.is_closing()
+    }
+
+    /// Counts a statement that was refused unsent, of which `abort_on_error` must hear.
+    pub fn refuse(TxStatus(scope): &TxStatus, error: &Error) {
+        scope.refuse(error);
     }
 
     /// Its clock and executor.

@@ -170,7 +170,7 @@ impl<D: Driver> Source<D> {
             });
             let result = Run::new(ScopeRequest { location, ..request }, body).await;
             if let (Some(scope), Err(error)) = (ScopeGuard::into_inner(around), &result) {
-                scope.lock().refuse(scope.place(), &Failure::new(error.clone(), Damage::Statement));
+                scope.refuse(error);
             }
             result
         }
@@ -226,7 +226,7 @@ impl<D: Driver> Source<D> {
         // Its connection may be chosen already, and its commit would not be remembered.
         if client.is_some_and(|it| !tx.frame.others.client(self).is_some_and(|own| own.is(&it))) {
             let error = scope.error(Problem::ClientInsideTransaction);
-            scope.lock().refuse(scope.place(), &Failure::new(error.clone(), Damage::Statement));
+            scope.refuse(&error);
             return Err(error);
         }
         Ok(Route::Transaction(scope))

@@ -58,6 +58,10 @@ impl WorkCount {
         std::mem::take(&mut *self.closers.lock()).into_iter().for_each(Waker::wake);
     }
 
+    pub(crate) fn is_closing(&self) -> bool {
+        self.is_closing.load(SeqCst)
+    }
+
     /// The finished are read first, so that work which hands on to other work is never missed.
     pub(crate) fn unfinished(&self) -> usize {
         let sum = |counter: fn(&Lane) -> &AtomicUsize| {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use tracing::Span;
 
-use crate::driver::{Holder, HolderId, Options, Request};
+use crate::driver::{Damage, Failure, Holder, HolderId, Options, Request};
 use crate::io::{Caller, DataSource, Limit, Locked, ReadYourWrites, TxCell, thread_local};
 use crate::model::{Error, Isolation, Label, Problem};
 use crate::state::{Place, ScopeKind};
@@ -172,6 +172,11 @@ impl Scope {
     pub(crate) fn check_live(&self) -> Result<(), Error> {
         let is_running = self.lock().is_running(self.place());
         if is_running { self.check_deadline() } else { Err(self.error(Problem::Completed)) }
+    }
+
+    /// Notes a statement that has failed before it had a turn.
+    pub(crate) fn refuse(&self, error: &Error) {
+        self.lock().refuse(self.place(), &Failure::new(error.clone(), Damage::Statement));
     }
 
     #[cold]

@@ -38,7 +38,7 @@ impl Member {
         source: &DataSource,
         resolves: bool,
     ) -> Result<Self, Failure> {
-        Errand::new(source, Access::Bare, Priority::Routine).check().await?;
+        Errand::routine(source, Access::Bare).check().await?;
         let member = Self::open(name, source).await?;
         member.tables().probe_markers().await?;
         if resolves {

@@ -1,6 +1,7 @@
 //! Where a database keeps txscope's tables, and which format they have.
 
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicI64, Ordering::SeqCst};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -13,14 +14,16 @@ use super::query::{Query, text, unreadable};
 use crate::ids::DatabaseId;
 
 /// The newest format that this release knows.
-const VERSION: i64 = 1;
+const VERSION: i64 = 2;
 
 /// It is learnt once for a data source. A transaction may change its search path or its database,
 /// and must still write to the table that a fence will read.
 #[derive(Clone, Debug)]
-pub(crate) struct Catalog {
-    pub(crate) dialect: Dialect,
-    pub(crate) id: DatabaseId,
+pub struct Catalog {
+    /// Whose SQL it takes.
+    pub dialect: Dialect,
+    /// Tells it from every other.
+    pub id: DatabaseId,
     /// Not quoted.
     schema: String,
 }
@@ -29,6 +32,8 @@ pub(crate) struct Catalog {
 #[derive(Default)]
 pub(super) struct Notes {
     catalog: OnceLock<Catalog>,
+    /// The format, as last read.
+    version: AtomicI64,
     /// The rows that have been added since the last sweep, and when that began.
     pub(super) unswept: Mutex<(usize, Option<Instant>)>,
     pub(super) sweeper: futures::lock::Mutex<()>,
@@ -60,6 +65,34 @@ impl Catalog {
         })
     }
 
+    /// Likewise, for work that needs the newest format.
+    pub async fn up_to_date<'a>(
+        source: &'a DataSource,
+        connection: &mut impl Query,
+    ) -> Result<&'a Self, Failure> {
+        let catalog = Self::of(source, connection).await?;
+        if Self::is_outdated(source) {
+            Self::read(source, catalog.dialect, catalog.schema.clone(), connection).await?;
+        }
+        if Self::is_outdated(source) {
+            return Err(refusal(format!(
+                "txscope's tables in `{}` have format version {}, which has no outbox; call \
+                 `durable::install` as a user who may create tables, or run `durable::schema` again",
+                source.name(),
+                Self::version(source)
+            )));
+        }
+        Ok(catalog)
+    }
+
+    pub(crate) fn version(source: &DataSource) -> i64 {
+        Internals(source).notes::<Notes>().map_or(0, |notes| notes.version.load(SeqCst))
+    }
+
+    pub(crate) fn is_outdated(source: &DataSource) -> bool {
+        Self::version(source) < VERSION
+    }
+
     /// Asks in any case. `None` means that the tables are not all there.
     pub(crate) async fn look<'a>(
         source: &'a DataSource,
@@ -68,12 +101,21 @@ impl Catalog {
         let dialect = Dialect::of(source).map_err(|it| Failure::new(it, Damage::Statement))?;
         let found = connection.query(dialect.locate(), &[]).await?.concat();
         let Some(schema) = found.first().map(|name| text(name).to_owned()) else { return Ok(None) };
+        Self::read(source, dialect, schema, connection).await
+    }
+
+    async fn read<'a>(
+        source: &'a DataSource,
+        dialect: Dialect,
+        schema: String,
+        connection: &mut impl Query,
+    ) -> Result<Option<&'a Self>, Failure> {
         let (database, quoted) = (dialect.database(), dialect.quote(&schema));
         let sql = format!("SELECT version, database_id, {database} FROM {quoted}.txscope_format");
-        let id = match connection.query(&sql, &[]).await?.concat().as_slice() {
+        let (version, id) = match connection.query(&sql, &[]).await?.concat().as_slice() {
             [] => return Ok(None),
-            [Value::Integer(VERSION), id, database] => {
-                DatabaseId::new(text(id), text(database), &schema)
+            [Value::Integer(version @ 1..=VERSION), id, database] => {
+                (*version, DatabaseId::new(text(id), text(database), &schema))
             }
             [Value::Integer(version), ..] if *version > VERSION => {
                 return Err(refusal(format!(
@@ -84,8 +126,10 @@ impl Catalog {
             }
             _ => return Err(unreadable("txscope_format")),
         };
-        let notes = Internals(source).notes::<Notes>();
-        Ok(notes.map(|notes| notes.catalog.get_or_init(|| Self { dialect, id, schema })))
+        Ok(Internals(source).notes::<Notes>().map(|notes| {
+            notes.version.store(version, SeqCst);
+            notes.catalog.get_or_init(|| Self { dialect, id, schema })
+        }))
     }
 
     /// Whether these values of `database_id` and of the database's name are its own.
@@ -93,8 +137,17 @@ impl Catalog {
         DatabaseId::new(stored, database, &self.schema) == self.id
     }
 
-    /// Completes SQL whose parameters are `?`, and which may say `{schema}` and `{now}`.
-    pub(crate) fn sql(&self, template: &str) -> String {
+    /// Has a statement of the schema's text name the tables here.
+    pub(crate) fn qualify(&self, statement: &str) -> String {
+        let verbs = ["TABLE IF NOT EXISTS ", " ON ", "UPDATE "];
+        let qualify = |sql: String, verb| {
+            sql.replace(&format!("{verb}txscope_"), &format!("{verb}{{schema}}.txscope_"))
+        };
+        self.sql(&verbs.into_iter().fold(statement.to_owned(), qualify))
+    }
+
+    /// Completes SQL whose parameters are `?`, and which may say `{schema}`, `{now}` and `{now_ms}`.
+    pub fn sql(&self, template: &str) -> String {
         let mut sql = String::new();
         for (number, piece) in template.split('?').enumerate() {
             match (number, self.dialect) {
@@ -105,6 +158,7 @@ impl Catalog {
             sql.push_str(piece);
         }
         sql.replace("{now}", self.dialect.now())
+            .replace("{now_ms}", self.dialect.now_ms())
             .replace("{schema}", &self.dialect.quote(&self.schema))
     }
 }

@@ -5,8 +5,10 @@ use txscope_core::{DataSource, Error, ErrorKind};
 
 use crate::schema;
 
+/// The kind of database.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Dialect {
+#[allow(missing_docs)]
+pub enum Dialect {
     Postgres,
     MySql,
     Sqlite,
@@ -25,13 +27,21 @@ impl Dialect {
         }
     }
 
-    pub(crate) fn schema(self) -> impl Iterator<Item = &'static str> {
+    /// The statements that lead from this format to the newest. Zero is no tables.
+    pub(crate) fn steps_after(self, version: i64) -> impl Iterator<Item = &'static str> {
         let script = match self {
             Self::Postgres => schema::POSTGRES,
             Self::MySql => schema::MYSQL,
             Self::Sqlite => schema::SQLITE,
         };
-        script.split(';').map(str::trim).filter(|statement| !statement.is_empty())
+        let statements = script.split(';').map(str::trim).filter(|it| !it.is_empty());
+        // Each format's last statement is the one that writes its version.
+        let mut to_skip = version;
+        statements.skip_while(move |it| {
+            let is_done = to_skip > 0;
+            to_skip -= i64::from(it.contains("txscope_format") && !it.starts_with("CREATE"));
+            is_done
+        })
     }
 
     /// Gives the name of the schema in which the session finds the tables, or no row.
@@ -67,6 +77,18 @@ impl Dialect {
             Self::Postgres => "floor(extract(epoch FROM statement_timestamp()))::bigint",
             Self::MySql => "UNIX_TIMESTAMP()",
             Self::Sqlite => "CAST(strftime('%s', 'now') AS INTEGER)",
+        }
+    }
+
+    /// Likewise, in milliseconds.
+    pub(super) fn now_ms(self) -> &'static str {
+        match self {
+            // As a subquery, it is worked out once and not for each row.
+            Self::Postgres => {
+                "(SELECT floor(date_part('epoch', statement_timestamp()) * 1000)::bigint)"
+            }
+            Self::MySql => "(TIMESTAMPDIFF(MICROSECOND, '1970-01-01', UTC_TIMESTAMP(3)) DIV 1000)",
+            Self::Sqlite => "CAST(round((julianday('now') - 2440587.5) * 86400000) AS INTEGER)",
         }
     }
 

@@ -14,8 +14,10 @@ use super::query::{Query, Rows};
 /// How many dead connections are stepped over for txscope's own work.
 pub(crate) const MAX_STALE: u8 = 3;
 
+/// What an errand's transaction may do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Access {
+#[allow(missing_docs)]
+pub enum Access {
     Read,
     Write,
     /// No transaction.
@@ -31,7 +33,8 @@ pub(crate) enum Priority<'a> {
 }
 
 /// Dropping it closes the connection. A call that fails has ended the errand.
-pub(crate) struct Errand<'a> {
+#[derive(Debug)]
+pub struct Errand<'a> {
     source: &'a DataSource,
     access: Access,
     priority: Priority<'a>,
@@ -46,6 +49,7 @@ enum Call<'a> {
     List,
     Finish(&'a BranchId, Resolution),
     Commit,
+    CommitUnflushed,
 }
 
 /// Each call fills the field that it has an answer for.
@@ -59,6 +63,10 @@ struct Reply {
 impl<'a> Errand<'a> {
     pub(crate) fn new(source: &'a DataSource, access: Access, priority: Priority<'a>) -> Self {
         Self { source, access, priority, part: None }
+    }
+
+    pub(crate) fn routine(source: &'a DataSource, access: Access) -> Self {
+        Self::new(source, access, Priority::Routine)
     }
 
     /// Fails if the server cannot keep prepared branches.
@@ -84,9 +92,18 @@ impl<'a> Errand<'a> {
     }
 
     /// Ends it. What it has written is then on the disk.
-    pub(crate) async fn commit(mut self) -> Result<(), Failure> {
+    pub async fn commit(self) -> Result<(), Failure> {
+        self.end(Call::Commit).await
+    }
+
+    /// Ends it, and does not wait for the disk where that can be helped.
+    pub async fn commit_unflushed(self) -> Result<(), Failure> {
+        self.end(Call::CommitUnflushed).await
+    }
+
+    async fn end(mut self, commit: Call<'_>) -> Result<(), Failure> {
         if self.access == Access::Write && self.part.is_some() {
-            self.call(Call::Commit).await?;
+            self.call(commit).await?;
             self.part.take().iter_mut().for_each(Part::release);
         }
         self.leave().await;
@@ -164,6 +181,10 @@ impl<'a> Errand<'a> {
                     reply.finish = Some(part.two_phase()?.finish(id, how).await?)
                 }
                 Call::Commit => commit_flushed(part).await?,
+                Call::CommitUnflushed if Dialect::of(source).ok() == Some(Dialect::Postgres) => {
+                    part.own_sql()?.commit_after("SET LOCAL synchronous_commit = off").await?
+                }
+                Call::CommitUnflushed => part.send(Command::Commit).await?,
             }
             Ok(reply)
         };

@@ -6,10 +6,11 @@ use txscope_core::driver::{Damage, Failure, Mode, Value};
 use txscope_core::internal::{Internals, Part};
 use txscope_core::{DataSource, Error, ErrorKind};
 
-pub(super) type Rows = Vec<Vec<Value>>;
+pub(crate) type Rows = Vec<Vec<Value>>;
 
 /// Somewhere to run txscope's own SQL.
-pub(crate) trait Query: Send {
+pub trait Query: Send {
+    /// Runs one statement, and returns its rows.
     fn query(
         &mut self,
         sql: &str,
@@ -25,7 +26,8 @@ impl Query for Part {
 }
 
 /// As a statement of the data source's current scope.
-pub(crate) struct InScope<'a>(pub(crate) &'a DataSource);
+#[derive(Debug)]
+pub struct InScope<'a>(pub &'a DataSource);
 
 impl Query for InScope<'_> {
     async fn query(&mut self, sql: &str, parameters: &[Value]) -> Result<Rows, Failure> {
@@ -34,7 +36,8 @@ impl Query for InScope<'_> {
     }
 }
 
-pub(crate) fn bytes(value: &Value) -> &[u8] {
+/// A number has none.
+pub fn bytes(value: &Value) -> &[u8] {
     match value {
         Value::Integer(_) => &[],
         Value::Text(text) => text.as_bytes(),
@@ -42,7 +45,8 @@ pub(crate) fn bytes(value: &Value) -> &[u8] {
     }
 }
 
-pub(crate) fn text(value: &Value) -> &str {
+/// What is not UTF-8 reads as empty.
+pub fn text(value: &Value) -> &str {
     str::from_utf8(bytes(value)).unwrap_or_default()
 }
 
