@@ -1,7 +1,12 @@
 //! A commit, a rollback and a batch, each checked against the balances read back.
 
-use anyhow::{Result, bail, ensure};
+use std::time::Duration;
 
+use anyhow::{Context, Result, bail, ensure};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+
+use crate::mail;
 use crate::model::{AccountId, BankError, Books, Transfer};
 use crate::service::Bank;
 
@@ -46,9 +51,35 @@ pub(crate) async fn run(bank: Bank) -> Result<()> {
         println!("  {}", entry.request);
     }
 
+    println!("\nEach transfer that was committed has a receipt, and no other (outbox)");
+    show_receipts(&bank, [ada, ben, cy]).await?;
+
     let Books { deposits, balances } = bank.books().await?;
     ensure!(deposits == balances, "{deposits} cents were paid in, but the bank holds {balances}");
     println!("\nThe money adds up: {deposits} cents were paid in, and the bank holds {balances}");
+    Ok(())
+}
+
+/// Delivers all that wait, and shows those of these accounts.
+async fn show_receipts(bank: &Bank, accounts: [AccountId; 3]) -> Result<()> {
+    let (post, mut letters) = mpsc::unbounded_channel();
+    let mailer = mail::start(&bank.db, move |it| {
+        if accounts.contains(&it.payload().from) {
+            let _ = post.send(it.into_payload());
+        }
+    })?;
+    for _ in 0..3 {
+        match timeout(Duration::from_secs(10), letters.recv()).await {
+            Ok(transfer) => {
+                println!("  receipt for {}", transfer.context("the mailer has stopped")?)
+            }
+            Err(_) => {
+                println!("  the rest are still on their way, or `bank serve` has delivered them");
+                break;
+            }
+        }
+    }
+    mailer.shutdown().await;
     Ok(())
 }
 

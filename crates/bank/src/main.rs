@@ -4,11 +4,13 @@
 //! |---|---|
 //! | [`demo`], [`wire`], [`server`] | the front ends: the command line and HTTP |
 //! | [`service`] | the rules of the bank, and where its transactions begin and end |
+//! | [`mail`] | the worker that delivers receipts |
 //! | [`repository`] | the SQL |
 //! | [`db`] | one handle for the three drivers |
 
 mod db;
 mod demo;
+mod mail;
 mod model;
 mod repository;
 mod server;
@@ -35,7 +37,7 @@ usage: bank                  run three transfers and check the books
 
 DATABASE_URL  a Postgres, MySQL or SQLite database; the default is SQLite in memory
 PARTNER_URL   the second bank's database, on Postgres or MySQL
-RUST_LOG      txscope=debug shows each decision about a transaction";
+RUST_LOG      txscope=debug shows each decision about a transaction, and bank=info each receipt";
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -102,5 +104,6 @@ async fn open(variable: &str, default: Option<&str>, pause: Pause) -> Result<Ban
         .await
         .map_err(|error| anyhow!("cannot use {variable}: {error}"))?;
     repository::create_tables(&db).await?;
+    txscope::durable::install(&db).await?;
     Ok(Bank::new(db))
 }

@@ -16,7 +16,7 @@ pub(crate) struct Account {
     pub(crate) balance: i64,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 pub(crate) struct Transfer {
     pub(crate) from: AccountId,
     pub(crate) to: AccountId,

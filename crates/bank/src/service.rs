@@ -2,9 +2,11 @@
 
 use std::collections::BTreeSet;
 
+use txscope::outbox::Outbox;
 use txscope::{DataSource, transactional};
 
 use crate::db::Db;
+use crate::mail::RECEIPTS;
 use crate::model::{
     Account, AccountId, AuditEntry, BankError, Books, MAX_BATCH, MAX_OWNER_CHARS, Refusal, Result,
     Transfer,
@@ -79,7 +81,8 @@ impl Bank {
 
     /// May fail between its two writes, so it refuses to run without a transaction.
     #[transactional(propagation = Mandatory)]
-    async fn move_money(&self, Transfer { from, to, cents }: Transfer) -> Result<()> {
+    async fn move_money(&self, transfer: Transfer) -> Result<()> {
+        let Transfer { from, to, cents } = transfer;
         if cents <= 0 {
             return Err(Refusal::NotPositive.into());
         }
@@ -97,6 +100,7 @@ impl Bank {
             }
             self.accounts.set_balance(id, balance).await?;
         }
+        Outbox::new(&self.db).send(RECEIPTS, &transfer).await?;
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use txscope::durable::{self, Coordinator};
+use txscope::durable::Coordinator;
 use txscope::{DataSource, Listener};
 
 use crate::model::{AccountId, BankError, Transfer};
@@ -18,8 +18,6 @@ const PLENTY: i64 = 1_000_000_000;
 
 /// `before_commit` is called as the body of the transaction ends.
 pub(crate) async fn run(home: &Bank, partner: &Bank, before_commit: impl FnOnce()) -> Result<()> {
-    durable::install(&home.db).await?;
-    durable::install(&partner.db).await?;
     let debit = leg(home, "Ada, who wires", "The partner bank").await?;
     let credit = leg(partner, "The home bank", "Ben, who is wired to").await?;
     let show = async |when: &str| {

@@ -12,6 +12,7 @@ use tokio::net::TcpListener;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use crate::mail;
 use crate::service::Bank;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
@@ -24,6 +25,9 @@ pub(crate) async fn run(bank: Bank, port: u16) -> Result<()> {
         .map_err(|error| anyhow!("cannot listen on port {port}: {error}; try `serve PORT`"))?;
     println!("Serving {} on http://{}", bank.db.name(), listener.local_addr()?);
 
+    let mailer = mail::start(&bank.db, |it| {
+        tracing::info!(id = %it.id(), "receipt for {}", it.payload());
+    })?;
     let (stop, stopped) = oneshot::channel::<()>();
     let server = axum::serve(listener, routes::router(bank))
         .with_graceful_shutdown(async { stopped.await.unwrap_or_default() });
@@ -36,6 +40,7 @@ pub(crate) async fn run(bank: Bank, port: u16) -> Result<()> {
         Ok(served) => served??,
         Err(_) => tracing::warn!("stopping with clients still connected"),
     }
+    mailer.shutdown().await;
     Ok(())
 }
 

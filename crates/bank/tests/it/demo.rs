@@ -1,3 +1,4 @@
+use std::collections::BTreeSet;
 use std::process::Command;
 
 use tempfile::TempDir;
@@ -25,6 +26,9 @@ fn runs_twice(url: &str) {
     for _ in 0..2 {
         let report = succeeds(bank().env("DATABASE_URL", url));
         assert!(report.contains("\n  transfer 9000 cents"), "no audit row: {report}");
+        let receipts =
+            report.lines().filter_map(|it| it.strip_prefix("  receipt for ")?.split(' ').next());
+        assert_eq!(BTreeSet::from_iter(receipts), ["100", "300", "50"].into(), "{report}");
         assert!(report.contains("The money adds up"), "{report}");
     }
 }

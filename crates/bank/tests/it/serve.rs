@@ -11,6 +11,7 @@ on_each_database!(
     a_transfer_is_stored,
     a_refusal_moves_nothing_and_is_audited,
     a_batch_loses_only_its_bad_items,
+    only_a_transfer_that_commits_gets_a_receipt,
     crossing_transfers_never_deadlock,
     stopping_lets_a_request_finish,
 );
@@ -56,6 +57,18 @@ fn a_batch_loses_only_its_bad_items(url: &str) {
     let outcomes = json!([{ "done": true }, refused, { "done": true }]);
     assert_eq!(bank.post("/batches", batch), (200, outcomes));
     assert_eq!([a, b].map(|id| bank.balance(id)), [93, 7]);
+}
+
+fn only_a_transfer_that_commits_gets_a_receipt(url: &str) {
+    let mut bank = Service::start(url, "bank=info");
+    let [a, b] = [100, 0].map(|deposit| bank.open_account(deposit));
+    assert_eq!(bank.post("/transfers", transfer(a, b, 101)).0, 409);
+    assert_eq!(bank.post("/batches", json!([transfer(a, b, 102), transfer(a, b, 7)])).0, 200);
+    let route = format!("cents from account {a} to account {b}");
+    eventually("the receipt", || bank.log().contains(&format!("receipt for 7 {route}")));
+    bank.terminate();
+    bank.wait_for_a_clean_exit();
+    assert_eq!(bank.log().matches(&route).count(), 1);
 }
 
 fn crossing_transfers_never_deadlock(url: &str) {
