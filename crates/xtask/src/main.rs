@@ -19,7 +19,7 @@ Usage:
       Run any command with the variables below set.
   cargo xtask soak [--newest] [ARGS...]
       Run the soak test, which starts and kills servers of its own. With --two-phase as the first of
-      ARGS, it is that of transfers between two servers.
+      ARGS, it is that of transfers between two servers, and with --outbox that of messages.
   cargo xtask interleavings
       Run the random programs on several threads under a seeded scheduler. TXSCOPE_SEEDS says how
       many.
@@ -173,8 +173,12 @@ fn perform(task: Task<'_>) -> Result<ExitCode> {
             versions.put_on_path()?;
             Package::require(&Package::SERVERS)?;
             let mut soak = cargo(&["run", "--release", "-p", "xtask", "--features", "fixtures"]);
-            let (is_two_phase, args) = strip("--two-phase", args);
-            soak.args(["--bin", if is_two_phase { "two_phase" } else { "soak" }, "--"]);
+            let (program, args) = match args {
+                [first, rest @ ..] if first == "--two-phase" => ("two_phase", rest),
+                [first, rest @ ..] if first == "--outbox" => ("outbox", rest),
+                _ => ("soak", args),
+            };
+            soak.args(["--bin", program, "--"]);
             soak.args((versions == Versions::Newest).then_some("--with-mysql"));
             run(soak.args(args), &[])
         }

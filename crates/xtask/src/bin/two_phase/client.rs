@@ -1,13 +1,12 @@
-//! The other side of a [`Teller`](xtask::fixtures::Teller).
+//! The other side of a [`Teller`].
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use tokio::io::{AsyncBufReadExt, BufReader};
+use txscope::Error;
 use txscope::durable::Coordinator;
-use txscope::{Error, ErrorKind};
-use xtask::fixtures::{ACCOUNTS, Db, Kind, Told, connect};
+use xtask::fixtures::{ACCOUNTS, Db, Kind, Teller, connect};
 
 /// Short, so that a run of minutes deletes what it has written.
 pub(crate) const RETENTION: Duration = Duration::from_secs(15);
@@ -16,12 +15,7 @@ struct Books(Db, String);
 
 impl Books {
     async fn open(url: &str, table: &str) -> Result<Self> {
-        let kind = match url.split_once(':') {
-            Some(("postgres", _)) => Kind::Postgres,
-            Some(("mysql", _)) => Kind::MySql,
-            _ => Kind::Sqlite,
-        };
-        Ok(Self(connect!(kind, url, .pool_size(8))?, table.to_owned()))
+        Ok(Self(connect!(Kind::of(url), url, .pool_size(8))?, table.to_owned()))
     }
 
     async fn post(&self, id: i64, sign: char) -> Result<(), Error> {
@@ -44,26 +38,15 @@ pub(crate) async fn serve(args: &[String]) -> Result<()> {
     let builder = Coordinator::builder("teller", &books[0].0).member("member", &books[1].0);
     let builder = builder.recovery_interval(Duration::from_millis(recovery_ms.parse()?));
     let coordinator = builder.retention(RETENTION).start().await?;
-    println!("ready");
-    let mut orders = BufReader::new(tokio::io::stdin()).lines();
-    while let Some(line) = orders.next_line().await? {
-        let (id, books, coordinator) = (line.parse()?, Arc::clone(&books), coordinator.clone());
-        tokio::spawn(async move {
+    Teller::serve(|id| {
+        let (books, coordinator) = (Arc::clone(&books), coordinator.clone());
+        async move {
             let both = async {
                 books[0].post(id, '-').await?;
                 books[1].post(id, '+').await
             };
-            let told = match coordinator.transaction(both).await {
-                Ok(()) => Told::Committed,
-                Err(error) if error.kind() == ErrorKind::CommitUnknown => Told::Unknown,
-                Err(_) => Told::RolledBack,
-            };
-            // Or a server that is down would use up the numbers.
-            if told != Told::Committed {
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-            println!("{id} {told:?}");
-        });
-    }
-    Ok(())
+            coordinator.transaction(both).await
+        }
+    })
+    .await
 }

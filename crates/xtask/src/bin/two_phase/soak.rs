@@ -1,35 +1,21 @@
 //! The run, and the audit after it.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use rustix::process::Signal;
-use tokio::task::{block_in_place, spawn_blocking};
+use tokio::task::block_in_place;
 use tokio::time::sleep;
 use txscope::durable::Coordinator;
 use xtask::Engine;
-use xtask::fixtures::{ACCOUNTS, Site, Teller, Told, connect};
+use xtask::fixtures::{ACCOUNTS, Crew, Record, Site, Teller, connect};
 
 use crate::client::RETENTION;
 
 /// How many transfers each process has under way.
 const WINDOW: usize = 8;
-/// A run fails if no transfer is acknowledged for this long.
-const STALL: Duration = Duration::from_secs(120);
-
-#[derive(Default)]
-struct Shared {
-    next: AtomicI64,
-    acknowledged: AtomicUsize,
-    answers: Mutex<Vec<(i64, Told)>>,
-    /// For each process: it is to be killed.
-    doomed: [AtomicBool; 2],
-    kills: AtomicUsize,
-    is_over: AtomicBool,
-}
+/// How long recovery has, after the run.
+const SETTLING: Duration = Duration::from_secs(30);
 
 pub(crate) async fn run(transfers: usize, engines: [Engine; 2]) -> Result<()> {
     let start = |engine| Site::builder(engine).durable().primary().start();
@@ -38,24 +24,15 @@ pub(crate) async fn run(transfers: usize, engines: [Engine; 2]) -> Result<()> {
     for site in &sites {
         Teller::open_accounts(site).await?;
     }
-    let (shared, started) = (Arc::new(Shared::default()), Instant::now());
-    let _ending = Ending(Arc::clone(&shared));
-    let clerks = [0, 1].map(|at| {
-        let (shared, sites) = (Arc::clone(&shared), sites.clone());
-        spawn_blocking(move || keep_busy(at, &shared, &sites))
+    let (own, started) = (sites.clone(), Instant::now());
+    let tellers = Crew::start(2, WINDOW, move || {
+        Teller::start(&std::env::current_exe()?, own.each_ref().map(|it| (it, &*it.url)), 500)
     });
 
     // Faults follow the progress, so a slow machine gets no more than a fast one.
     let (steps, mut crashes, mut peak) = ((transfers / 1000).clamp(8, 100), 0, [0; 2]);
     for step in 1..=steps {
-        let (mut seen, mut since) = (0, Instant::now());
-        while seen < transfers * step / steps {
-            sleep(Duration::from_millis(5)).await;
-            let now = shared.acknowledged.load(SeqCst);
-            since = if now > seen { Instant::now() } else { since };
-            ensure!(since.elapsed() < STALL, "nothing was acknowledged for {STALL:?}");
-            seen = now;
-        }
+        tellers.until_acknowledged(transfers * step / steps).await?;
         let rows =
             [sites[0].count("txscope_outcome").await, sites[1].count("txscope_marker").await];
         peak = [peak[0].max(rows[0]), peak[1].max(rows[1])];
@@ -64,16 +41,11 @@ pub(crate) async fn run(transfers: usize, engines: [Engine; 2]) -> Result<()> {
             block_in_place(|| servers[at].kill().and_then(|()| servers[at].restart()))?;
             (sites[at], crashes) = (sites[at].reconnected().await, crashes + 1);
         } else {
-            shared.doomed[step % 2].store(true, SeqCst);
+            tellers.kill(step);
         }
     }
-    shared.is_over.store(true, SeqCst);
-    for clerk in clerks {
-        clerk.await??;
-    }
-    let elapsed = started.elapsed();
-    let tally = audit(&sites, &shared).await?;
-    let kills = shared.kills.load(SeqCst);
+    let (record, elapsed) = (tellers.finish().await?, started.elapsed());
+    let (tally, kills) = (audit(&sites, &record).await?, record.kills);
     println!(
         "{} and {}: {tally} in {elapsed:.0?}; {kills} processes killed, {crashes} crashes; at most \
          {} decisions and {} markers",
@@ -85,46 +57,7 @@ pub(crate) async fn run(transfers: usize, engines: [Engine; 2]) -> Result<()> {
     Ok(())
 }
 
-/// Stops the clerks of a run that has failed.
-struct Ending(Arc<Shared>);
-
-impl Drop for Ending {
-    fn drop(&mut self) {
-        self.0.is_over.store(true, SeqCst);
-    }
-}
-
-/// Keeps one process supplied with orders, and replaces it when it has been killed.
-fn keep_busy(at: usize, shared: &Shared, sites: &[Site; 2]) -> Result<()> {
-    let program = std::env::current_exe()?;
-    while !shared.is_over.load(SeqCst) {
-        // It does not start while a server is down.
-        let Ok(mut teller) =
-            Teller::start(&program, sites.each_ref().map(|it| (it, &*it.url)), 500)
-        else {
-            std::thread::sleep(Duration::from_millis(500));
-            continue;
-        };
-        (0..WINDOW).try_for_each(|_| teller.order(shared.next.fetch_add(1, SeqCst)))?;
-        let mut is_killed = false;
-        while let Some((id, told)) = teller.answer()? {
-            shared.acknowledged.fetch_add(usize::from(told == Told::Committed), SeqCst);
-            shared.answers.lock().expect("no panic").push((id, told));
-            if !is_killed && (shared.doomed[at].swap(false, SeqCst) || shared.is_over.load(SeqCst))
-            {
-                teller.signal(Signal::KILL)?;
-                shared.kills.fetch_add(1, SeqCst);
-                is_killed = true;
-            } else if !is_killed {
-                teller.order(shared.next.fetch_add(1, SeqCst))?;
-            }
-        }
-        ensure!(is_killed, "a process has ended by itself");
-    }
-    Ok(())
-}
-
-async fn audit([home, member]: &[Site; 2], shared: &Shared) -> Result<String> {
+async fn audit([home, member]: &[Site; 2], record: &Record) -> Result<String> {
     let (first, second) = (connect!(home.kind, &home.url)?, connect!(member.kind, &member.url)?);
     let last = Coordinator::builder("audit", &first).member("member", &second).start().await?;
     let started = Instant::now();
@@ -134,7 +67,7 @@ async fn audit([home, member]: &[Site; 2], shared: &Shared) -> Result<String> {
         if report.is_settled() && left == 0 && member.prepared().await.is_empty() {
             break;
         }
-        ensure!(started.elapsed() < STALL / 4, "{left} rows are not settled: {report:?}");
+        ensure!(started.elapsed() < SETTLING, "{left} rows are not settled: {report:?}");
         sleep(Duration::from_millis(100)).await;
     }
     let stored = BTreeSet::from_iter(home.stored().await);
@@ -145,17 +78,5 @@ async fn audit([home, member]: &[Site; 2], shared: &Shared) -> Result<String> {
         let cents: i64 = site.observer.numbers("SELECT cents FROM account").await?.iter().sum();
         ensure!(cents == expected, "{:?} has {cents} cents, not {expected}", site.kind);
     }
-    let answers = shared.answers.lock().expect("no panic");
-    for (id, told) in answers.iter().filter(|(_, told)| *told != Told::Unknown) {
-        ensure!(stored.contains(id) == (*told == Told::Committed), "transfer {id} is not {told:?}");
-    }
-    let count = |wanted| answers.iter().filter(|(_, told)| *told == wanted).count();
-    let [committed, undone, unknown] =
-        [Told::Committed, Told::RolledBack, Told::Unknown].map(count);
-    let unanswered = shared.next.load(SeqCst) as usize - answers.len();
-    Ok(format!(
-        "{committed} acknowledged, {undone} rolled back, {unknown} unknown, {unanswered} unanswered, \
-         {} stored",
-        stored.len()
-    ))
+    record.check(&stored)
 }
