@@ -2,15 +2,18 @@
 //!
 //! Arguments: names of work, databases or settings, such as `Update`, `MariaDB` or `Pinned`, to run
 //! only those; a path that ends in `.svg`, to write the chart there. A relative path starts in
-//! `benches/`. With `--orms`, it compares each ORM with itself on txscope, and with `--two-phase` a
-//! coordinator with two-phase commit by hand.
+//! `benches/`. With `--orms`, it compares each ORM with itself on txscope, with `--two-phase` a
+//! coordinator with two-phase commit by hand, and with `--outbox` the outbox with job queues.
+//! `--many` measures a million rows through `execute_many`.
 
 mod cell;
 mod chart;
 mod contenders;
 mod interval;
+mod many;
 mod measure;
 mod orms;
+mod queues;
 mod report;
 mod site;
 mod two_phase;
@@ -33,6 +36,7 @@ fn main() -> Result<()> {
     }
     let mut has = |flag| args.extract_if(.., |it| it == flag).count() > 0;
     let (_, two_phase, orms) = (has("--bench"), has("--two-phase"), has("--orms"));
+    let (outbox, many) = (has("--outbox"), has("--many"));
     let charts = Vec::from_iter(args.extract_if(.., |it| it.ends_with(".svg")));
     // It runs where `cargo xtask with-servers --newest` has made it known.
     let mysql = Engine::MySql.configured_url().map(|_| Engine::MySql);
@@ -48,6 +52,10 @@ fn main() -> Result<()> {
     );
     if two_phase {
         return Runtime::new()?.block_on(two_phase::report());
+    } else if many {
+        return Runtime::new()?.block_on(many::report(&databases));
+    } else if outbox {
+        return Runtime::new()?.block_on(queues::report());
     } else if orms {
         return Runtime::new()?.block_on(orms::report(&works));
     }

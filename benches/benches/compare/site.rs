@@ -39,6 +39,11 @@ impl Setting {
         }
     }
 
+    /// The value of SQLite's PRAGMA.
+    pub(crate) fn synchronous(self) -> &'static str {
+        if self == Self::Synced { "FULL" } else { "OFF" }
+    }
+
     /// Runs `work` on a thread whose core, if this setting calls for one, all that it starts inherits.
     pub(crate) fn on_core<T: Send>(
         self,

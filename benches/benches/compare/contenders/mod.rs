@@ -14,6 +14,7 @@ use anyhow::Result;
 use xtask::Engine;
 
 pub(crate) use self::mysql_async::tuned_mysql_pool;
+pub(crate) use self::txscope::Txscope;
 use crate::site::Setting;
 use crate::work::{Contender, Database, Work};
 
@@ -45,15 +46,16 @@ impl Named {
 
 /// txscope, at its defaults, is the first.
 pub(crate) async fn all(database: Database, setting: Setting, url: &str) -> Result<Vec<Named>> {
+    let ours = Named::new("txscope", Arc::new(Txscope::connect(database, setting, url).await?));
     let Database::Server(engine) = database else {
-        let sync = if setting == Setting::Synced { "FULL" } else { "OFF" };
+        let sync = setting.synchronous();
         return Ok(vec![
-            Named::new("txscope", txscope::sqlite(url, sync).await?),
+            ours,
             Named::new("rusqlite and deadpool, tuned", rusqlite::connect(url, sync).await?),
             Named::new("sqlx, tuned", sqlx::sqlite(url, sync).await?),
         ]);
     };
-    let mut all = vec![Named::new("txscope", txscope::connect(engine, url).await?)];
+    let mut all = vec![ours];
     for tuning in [Tuning::Default, Tuning::Fastest] {
         let orm = |name, orm| Named { does_all_work: false, ..Named::new(name, orm) };
         let mut peers = match engine {

@@ -1,5 +1,4 @@
 use std::iter::repeat_n;
-use std::sync::Arc;
 
 use anyhow::Result;
 use futures::future::try_join_all;
@@ -10,36 +9,49 @@ use txscope::{DataSource, Propagation, TxDefinition, async_trait};
 use xtask::Engine;
 
 use super::POOL_SIZE;
+use crate::site::Setting;
 use crate::work::{Contender, Database, INSERTS, Inner, JOINED, Sql};
 
-enum Txscope {
+pub(crate) enum Txscope {
     Postgres(Postgres),
     MySql(MySql),
     Sqlite(Sqlite),
 }
 
-pub(super) async fn connect(engine: Engine, url: &str) -> Result<Arc<dyn Contender>> {
-    let size = POOL_SIZE.into();
-    Ok(Arc::new(match engine {
-        Engine::Postgres => {
-            Txscope::Postgres(Postgres::builder(url).pool_size(size).connect().await?)
-        }
-        Engine::MariaDb | Engine::MySql => {
-            Txscope::MySql(MySql::builder(url).pool_size(size).connect().await?)
-        }
-    }))
-}
-
-pub(super) async fn sqlite(path: &str, sync: &'static str) -> Result<Arc<dyn Contender>> {
-    let builder = Sqlite::builder(path).pool_size(POOL_SIZE.into()).after_connect(move |worker| {
-        Box::pin(async move {
-            Ok(worker.call(move |it| it.pragma_update(None, "synchronous", sync)).await?)
-        })
-    });
-    Ok(Arc::new(Txscope::Sqlite(builder.connect().await?)))
-}
-
 impl Txscope {
+    pub(crate) async fn connect(database: Database, setting: Setting, url: &str) -> Result<Self> {
+        let size = POOL_SIZE.into();
+        Ok(match database {
+            Database::Server(Engine::Postgres) => {
+                Self::Postgres(Postgres::builder(url).pool_size(size).connect().await?)
+            }
+            Database::Server(_) => {
+                Self::MySql(MySql::builder(url).pool_size(size).connect().await?)
+            }
+            Database::Sqlite => {
+                let sync = setting.synchronous();
+                let builder = Sqlite::builder(url).pool_size(size).after_connect(move |worker| {
+                    Box::pin(async move {
+                        Ok(worker
+                            .call(move |it| it.pragma_update(None, "synchronous", sync))
+                            .await?)
+                    })
+                });
+                Self::Sqlite(builder.connect().await?)
+            }
+        })
+    }
+
+    pub(crate) async fn insert(&self, id: i64, count: usize) -> Result<()> {
+        let (sql, rows) = (Sql::History, repeat_n((id,), count));
+        match self {
+            Self::Postgres(db) => db.execute_many(sql.text(Engine::Postgres), rows).await?,
+            Self::MySql(db) => db.execute_many(sql.text(Engine::MariaDb), rows).await?,
+            Self::Sqlite(db) => db.execute_many(sql.text(Database::Sqlite), rows).await?,
+        };
+        Ok(())
+    }
+
     fn source(&self) -> &DataSource {
         match self {
             Self::Postgres(db) => db,
@@ -90,12 +102,6 @@ impl Contender for Txscope {
     }
 
     async fn inserts(&self, id: i64) -> Result<()> {
-        let (sql, rows) = (Sql::History, repeat_n((id,), INSERTS));
-        match self {
-            Self::Postgres(db) => db.execute_many(sql.text(Engine::Postgres), rows).await?,
-            Self::MySql(db) => db.execute_many(sql.text(Engine::MariaDb), rows).await?,
-            Self::Sqlite(db) => db.execute_many(sql.text(Database::Sqlite), rows).await?,
-        };
-        Ok(())
+        self.insert(id, INSERTS).await
     }
 }
