@@ -14,6 +14,8 @@ use self::queue::{Origin, Queue, TALLY};
 use crate::interval::{Interval, median};
 
 const BACKLOG: usize = 50_000;
+/// A tuning that takes this long for each message of a backlog is given up.
+const HOPELESS: Duration = Duration::from_micros(400);
 const ROUNDS: usize = 6;
 /// How many single messages each round times.
 const SINGLES: usize = 60;
@@ -73,7 +75,10 @@ async fn drain(queue: &dyn Queue, tuning: usize, count: usize) -> Result<f64> {
     let worker = queue.worker(tuning).await?;
     let (started, all) = (Instant::now(), TALLY.expect(count));
     let running = worker.start();
-    all.await?;
+    let Ok(handled) = tokio::time::timeout(HOPELESS * count.try_into()?, all).await else {
+        return running.stop().await.map(|()| f64::INFINITY);
+    };
+    handled?;
     while queue.has_unsettled().await? {
         anyhow::ensure!(started.elapsed() < queue::PATIENCE, "they were never settled");
         tokio::time::sleep(Duration::from_millis(1)).await;

@@ -168,6 +168,14 @@ impl Shop {
 
     /// Has another process, which then loses both its links, leave a branch prepared.
     pub(crate) async fn abandon(&self, id: i64, halt: Halt) {
+        self.abandon_work(halt, async |doomed| doomed.both(id).await).await;
+    }
+
+    pub(crate) async fn abandon_work(
+        &self,
+        halt: Halt,
+        work: impl AsyncFnOnce(&Self) -> Result<(), Error>,
+    ) {
         let brief = Tuning { commit_timeout: Duration::from_secs(5), ..Tuning::PLAIN };
         let Self { member, .. } = self;
         let doomed = self.rival(brief).await;
@@ -177,7 +185,7 @@ impl Shop {
         };
         doomed.member.relay().inject(trigger, Fault::Stall);
         let before = member.site.prepared().await.len();
-        let (told, ()) = tokio::join!(doomed.transfer(id), async {
+        let (told, ()) = tokio::join!(doomed.coordinator.transaction(work(&doomed)), async {
             doomed.member.until_struck().await;
             eventually("a branch", async || member.site.prepared().await.len() > before).await;
             doomed.member.go_down();

@@ -221,7 +221,7 @@ async fn a_worker_gives_the_backlog_and_its_attempts(kind: Kind) {
     worker.shutdown().await;
     site.observer.run("UPDATE txscope_outbox SET due = due - 60000").await.unwrap();
 
-    let _counting = start();
+    let (log, _counting) = (crate::logs::everything(), start());
     let age = || VALUES.lock().unwrap()["post"].get("outbox_age_seconds topic=unhandled").copied();
     eventually("a count", async || age() >= Some(60.0)).await;
     eventually("its end", async || recorded("post", "outbox_dead").len() == 2).await;
@@ -241,4 +241,6 @@ async fn a_worker_gives_the_backlog_and_its_attempts(kind: Kind) {
             "outbox_waiting topic=unhandled: 1",
         ]
     );
+    let line = r#"the outbox has a backlog source="post" topic="unhandled" waiting=1 age=6"#;
+    assert!(log.text().contains(line));
 }

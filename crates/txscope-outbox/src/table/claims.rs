@@ -28,6 +28,25 @@ impl Holder {
     }
 }
 
+/// What a row must still show for a worker to change it: its name, and perhaps one attempt's number.
+#[derive(Clone, Copy)]
+struct Fence(Holder, Option<u32>);
+
+impl Fence {
+    fn condition(self) -> &'static str {
+        if self.1.is_some() {
+            "holder = ? AND attempts = ? AND {ids}"
+        } else {
+            "holder = ? AND {ids}"
+        }
+    }
+
+    fn values(self) -> Vec<Value> {
+        let Self(Holder(holder), attempt) = self;
+        [holder].into_iter().chain(attempt.map(i64::from)).map(Value::Integer).collect()
+    }
+}
+
 pub(crate) struct Claimed {
     pub(crate) id: MessageId,
     /// This one included.
@@ -40,6 +59,9 @@ pub(crate) struct Claimed {
 /// A message that has not been delivered.
 pub(crate) struct Setback {
     pub(crate) id: MessageId,
+    /// The one that has failed. Its own worker may have claimed the next by now.
+    pub(crate) attempt: u32,
+    /// How many count.
     pub(crate) attempts: u32,
     /// `None` makes it dead.
     pub(crate) pause: Option<Duration>,
@@ -110,7 +132,7 @@ impl Table<'_> {
             found
         };
         claimed.sort_unstable_by_key(|it| it.id);
-        // If a crash of the server loses it, the messages are only delivered again.
+        // If a crash of the server loses the claim, its messages are only delivered again.
         errand.commit_unflushed().await.map(|()| claimed)
     }
 
@@ -122,7 +144,8 @@ impl Table<'_> {
         ids: &[MessageId],
     ) -> Result<(), Failure> {
         let mut errand = self.tables.errand(Access::Write);
-        let free = self.held(&mut errand, holder, ids, self.locking(SKIP_LOCKED)).await?;
+        let free =
+            self.held(&mut errand, Fence(holder, None), ids, self.locking(SKIP_LOCKED)).await?;
         let sql =
             format!("UPDATE {} SET due = {{now_ms}} + ? WHERE {{ids}}", self.tables.by_id(NAME));
         self.run_on(&mut errand, &sql, &[millis(lease)], &free).await?;
@@ -137,25 +160,41 @@ impl Table<'_> {
         id: MessageId,
     ) -> Result<bool, Failure> {
         let action = (&*self.tables.delete_from(NAME), &[][..]);
-        Ok(self.change(scope, holder, action, &[id], " FOR UPDATE").await? > 0)
+        Ok(self.change(scope, Fence(holder, None), action, &[id], " FOR UPDATE").await? > 0)
     }
 
     /// Deletes messages that are delivered. Returns how many `holder` still had.
     pub(crate) async fn remove(self, holder: Holder, ids: &[MessageId]) -> Result<usize, Failure> {
-        let (mut errand, action) =
-            (self.tables.errand(Access::Write), self.tables.delete_from(NAME));
-        let removed = self.change(&mut errand, holder, (&action, &[]), ids, "").await?;
-        errand.commit().await.map(|()| removed)
+        self.change_all(holder, &self.tables.delete_from(NAME), ids).await
     }
 
-    /// Gives messages back. Returns, for each, whether `holder` still had it.
+    /// Undoes the claims of messages whose handlers were interrupted. Returns the same.
+    pub(crate) async fn release(self, holder: Holder, ids: &[MessageId]) -> Result<usize, Failure> {
+        let table = self.tables.by_id(NAME);
+        let action =
+            format!("UPDATE {table} SET holder = 0, attempts = attempts - 1, due = {{now_ms}}");
+        self.change_all(holder, &action, ids).await
+    }
+
+    async fn change_all(
+        self,
+        holder: Holder,
+        action: &str,
+        ids: &[MessageId],
+    ) -> Result<usize, Failure> {
+        let mut errand = self.tables.errand(Access::Write);
+        let changed = self.change(&mut errand, Fence(holder, None), (action, &[]), ids, "").await?;
+        errand.commit().await.map(|()| changed)
+    }
+
+    /// Records failures. Returns, for each, whether `holder` still had it.
     pub(crate) async fn put_back(
         self,
         holder: Holder,
         setbacks: &[Setback],
     ) -> Result<Vec<bool>, Failure> {
         let (mut errand, mut were_held) = (self.tables.errand(Access::Write), Vec::new());
-        for Setback { id, attempts, pause, error } in setbacks {
+        for Setback { id, attempt, attempts, pause, error } in setbacks {
             let due = if pause.is_some() { "{now_ms} + ?" } else { "NULL" };
             let action = format!(
                 "UPDATE {} SET holder = 0, attempts = ?, error = ?, due = {due}",
@@ -163,48 +202,47 @@ impl Table<'_> {
             );
             let values = [Value::Integer((*attempts).into()), Value::Bytes(error.clone().into())];
             let values = Vec::from_iter(values.into_iter().chain(pause.map(millis)));
+            let fence = Fence(holder, Some(*attempt));
             were_held
-                .push(self.change(&mut errand, holder, (&action, &values), &[*id], "").await? > 0);
+                .push(self.change(&mut errand, fence, (&action, &values), &[*id], "").await? > 0);
         }
         errand.commit().await.map(|()| were_held)
     }
 
-    /// Does an `action` to those of `ids` that `holder` has, and counts them.
+    /// Does an `action` to those of `ids` that are within the `fence`, and counts them.
     ///
     /// MySQL cannot say which those were, and would wait for a row that a successor has locked. So
     /// it is asked first, with this `lock`.
     async fn change(
         self,
         connection: &mut impl Query,
-        holder: Holder,
+        fence: Fence,
         (action, values): (&str, &[Value]),
         ids: &[MessageId],
         lock: &str,
     ) -> Result<usize, Failure> {
-        let sql = format!("{action} WHERE holder = ? AND {{ids}}");
-        let values = [values, &[Value::Integer(holder.0)]].concat();
+        let sql = format!("{action} WHERE {}", fence.condition());
+        let values = [values, &fence.values()].concat();
         if self.dialect() != Dialect::MySql {
             return Ok(self
                 .run_on(connection, &(sql + " RETURNING holder"), &values, ids)
                 .await?
                 .len());
         }
-        let held = self.held(connection, holder, ids, lock).await?;
+        let held = self.held(connection, fence, ids, lock).await?;
         self.run_on(connection, &sql, &values, &held).await.map(|_| held.len())
     }
 
     async fn held(
         self,
         connection: &mut impl Query,
-        Holder(holder): Holder,
+        fence: Fence,
         ids: &[MessageId],
         lock: &str,
     ) -> Result<Vec<MessageId>, Failure> {
-        let sql = format!(
-            "SELECT id FROM {} WHERE holder = ? AND {{ids}}{lock}",
-            self.tables.by_id(NAME)
-        );
-        let rows = self.run_on(connection, &sql, &[Value::Integer(holder)], ids).await?;
+        let sql =
+            format!("SELECT id FROM {} WHERE {}{lock}", self.tables.by_id(NAME), fence.condition());
+        let rows = self.run_on(connection, &sql, &fence.values(), ids).await?;
         Ok(rows.iter().flatten().filter_map(id_of).collect())
     }
 }

@@ -139,7 +139,8 @@ pub(super) fn count<T: TryFrom<i64> + Default>(value: &Value) -> T {
     integer(value).and_then(|number| number.try_into().ok()).unwrap_or_default()
 }
 
-/// A row whose id txscope did not write is passed over, so that it holds up no other.
+/// On Postgres, a row whose id txscope did not write is claimed and passed over. Elsewhere a claim
+/// goes by id and would leave it first in line, so the table refuses it.
 pub(super) fn id_of(value: &Value) -> Option<MessageId> {
     let id = text(value).parse().ok().filter(|id: &MessageId| text(value) == id.to_string());
     if id.is_none() {

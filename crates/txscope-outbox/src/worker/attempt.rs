@@ -1,8 +1,9 @@
 //! One attempt to deliver one message.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::time::Duration;
 
+use futures::FutureExt;
 use futures::future::{AbortHandle, Abortable};
 use scopeguard::ScopeGuard;
 use tracing::Instrument;
@@ -31,12 +32,8 @@ pub(super) fn task(
     drop(in_hand);
 
     let span = tracing::info_span!(target: "txscope", "message", topic = &*name, %id, attempt);
-    let message = Message { id, topic: Arc::clone(&name), attempt, payload: json };
-    let desk = scopeguard::guard(Arc::clone(desk), move |desk| {
-        // That is no fault of the message's, so the attempt is not counted.
-        let fault = Fault::new("the worker stopped before the handler had ended");
-        desk.end(id, failed(id, name, attempt.saturating_sub(1), Some(Duration::ZERO), fault));
-    });
+    let message = Message { id, topic: name, attempt, payload: json };
+    let desk = scopeguard::guard(Arc::clone(desk), move |desk| desk.end(id, Ending::Interrupted));
     Some(async move {
         let Some(handler) = desk.handlers.get(topic) else { return };
         let ending = Abortable::new(deliver(&desk, handler, message), registration);
@@ -46,35 +43,40 @@ pub(super) fn task(
     })
 }
 
-fn failed(
-    id: MessageId,
-    topic: Arc<str>,
-    attempts: u32,
-    pause: Option<Duration>,
-    Fault { error, reason, .. }: Fault,
-) -> Ending {
-    Ending::Failed(Failed { topic, reason, setback: Setback { id, attempts, pause, error } })
-}
-
 async fn deliver(desk: &Desk, handler: &Handler, message: Message<Vec<u8>>) -> Ending {
-    let (Message { id, attempt, .. }, topic) = (&message, Arc::clone(&handler.topic));
-    let (id, attempt, timeout) = (*id, *attempt, desk.settings.timeout);
-    if attempt > desk.settings.max_attempts {
+    let (id, attempt, settings) = (message.id, message.attempt, &desk.settings);
+    let failed = |attempts, pause, Fault { error, reason, .. }| {
+        let setback = Setback { id, attempt, attempts, pause, error };
+        Ending::Failed(Failed { topic: Arc::clone(&handler.topic), reason, setback })
+    };
+    if attempt > settings.max_attempts {
         let fault = Fault::new("no attempt is left: the last one's worker died, or lost its lease");
-        return failed(id, topic, attempt - 1, None, fault);
+        return failed(attempt - 1, None, fault);
     }
+    let mut has_begun = false;
     let handle = async {
-        let ended = desk.inside().within(timeout, (handler.call)(message)).await;
-        ended.unwrap_or_else(|| Err(Fault::new(format!("the handler did not end in {timeout:?}"))))
+        has_begun = true;
+        (handler.call)(message).await
     };
-    let result = match handler.removal {
-        Removal::AfterHandler => handle.await.map(|()| Ending::Delivered),
-        Removal::InItsTransaction => Box::pin(in_transaction(desk, id, handle)).await,
+    let work = async {
+        match handler.removal {
+            Removal::AfterHandler => handle.await.map(|()| Ending::Delivered),
+            Removal::InItsTransaction => Box::pin(in_transaction(desk, id, handle)).await,
+        }
     };
-    report::count_attempt(desk.db.name(), &topic, result.is_ok());
+    // Both guards are outermost, so that they cover the handler's hooks and destructors too.
+    let ended = AssertUnwindSafe(desk.inside().within(settings.timeout, work)).catch_unwind().await;
+    let result = match ended {
+        Ok(Some(result)) => result,
+        Ok(None) => Err(Fault::new(format!("the handler did not end in {:?}", settings.timeout))),
+        Err(panic) => Err(Fault::panic(&*panic)),
+    };
+    if has_begun {
+        report::count_attempt(desk.db.name(), &handler.topic, result.is_ok());
+    }
     result.unwrap_or_else(|fault| {
-        let pause = desk.settings.pause_after(attempt).filter(|_| !fault.is_final);
-        failed(id, topic, attempt, pause, fault)
+        let attempts = attempt.saturating_sub(u32::from(!has_begun));
+        failed(attempts, settings.pause_after(attempts).filter(|_| !fault.is_final), fault)
     })
 }
 

@@ -34,7 +34,8 @@ pub(super) struct InHand {
     pub(super) running: HashMap<MessageId, AbortHandle>,
     pub(super) delivered: Vec<MessageId>,
     pub(super) failed: Vec<Failed>,
-    /// Those two lists, and what has been taken from them and is being stored.
+    pub(super) interrupted: Vec<MessageId>,
+    /// Those three lists, and what has been taken from them and is being stored.
     pub(super) unsettled: usize,
     pub(super) is_stopping: bool,
 }
@@ -51,6 +52,8 @@ pub(super) enum Ending {
     /// Its row is gone, or is another worker's.
     Settled,
     Failed(Failed),
+    /// The worker has stopped first, which is no fault of the message's.
+    Interrupted,
 }
 
 impl Desk {
@@ -62,6 +65,10 @@ impl Desk {
 
     pub(super) fn inside(&self) -> Internals<'_> {
         Internals(home(&self.db))
+    }
+
+    pub(super) fn is_closing(&self) -> bool {
+        Internals(&self.db).is_closing() || self.inside().is_closing()
     }
 
     pub(super) async fn table(&self) -> Result<Table<'_>, Failure> {
@@ -82,6 +89,7 @@ impl Desk {
         match ending {
             Ending::Delivered => in_hand.delivered.push(id),
             Ending::Failed(failed) => in_hand.failed.push(failed),
+            Ending::Interrupted => in_hand.interrupted.push(id),
             Ending::Settled => {}
         }
         drop(in_hand);

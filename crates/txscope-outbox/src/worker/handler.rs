@@ -2,7 +2,6 @@
 
 use std::any::Any;
 use std::iter::successors;
-use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 use futures::FutureExt;
@@ -49,8 +48,7 @@ impl Handler {
                 let result = handler(Message { id, topic, attempt, payload }).await.into_result();
                 result.map_err(Fault::of)
             };
-            let handle = AssertUnwindSafe(handle).catch_unwind();
-            handle.map(|ended| ended.unwrap_or_else(|panic| Err(Fault::panic(&*panic)))).boxed()
+            handle.boxed()
         };
         Self { topic: topic.into(), removal, call: Box::new(call) }
     }
@@ -83,7 +81,7 @@ impl Fault {
         Self { error: with_sources(&error), is_final: true, ..Self::new(error.to_string()) }
     }
 
-    fn panic(panic: &(dyn Any + Send)) -> Self {
+    pub(super) fn panic(panic: &(dyn Any + Send)) -> Self {
         let words = panic.downcast_ref::<String>().map(String::as_str);
         let words = words.or(panic.downcast_ref().copied()).unwrap_or("no message");
         let error = cut(format!("the handler panicked: {words}"));

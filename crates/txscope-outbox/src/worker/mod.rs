@@ -9,6 +9,7 @@ mod desk;
 mod handler;
 mod report;
 mod settings;
+mod settle;
 mod shift;
 
 pub use self::builder::{Worker, WorkerBuilder};

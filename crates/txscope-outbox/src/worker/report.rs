@@ -11,7 +11,7 @@ pub(super) fn trouble(source: &str, task: &str, failure: &Failure) {
 
 pub(super) fn overtaken(source: &str, count: usize) {
     if count > 0 {
-        tracing::warn!(target: "txscope", source, count, "leases ran out, and other workers took the messages");
+        tracing::warn!(target: "txscope", source, count, "messages were no longer this worker's");
     }
 }
 

@@ -5,6 +5,8 @@ use std::time::Duration;
 use txscope_core::TxDefinition;
 
 const MAX_CONCURRENCY: usize = 100_000;
+/// The wait before the database is tried again.
+pub(super) const PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Settings {
@@ -32,14 +34,15 @@ impl Settings {
     };
 
     pub(super) fn check(&self) -> Result<(), String> {
-        let zeros = [
-            ("lease", self.lease.is_zero()),
-            ("poll_interval", self.poll_interval.is_zero()),
-            ("timeout", self.timeout.is_zero()),
-            ("max_attempts", self.max_attempts == 0),
+        let times = [
+            ("lease", self.lease),
+            ("poll_interval", self.poll_interval),
+            ("timeout", self.timeout),
         ];
-        if let Some((name, _)) = zeros.iter().find(|(_, is_zero)| *is_zero) {
-            Err(format!("`{name}` must be more than zero"))
+        if let Some((name, _)) = times.iter().find(|(_, time)| *time < Duration::from_millis(1)) {
+            Err(format!("`{name}` must be at least a millisecond"))
+        } else if self.max_attempts == 0 {
+            Err("`max_attempts` must be more than zero".into())
         } else if !(1..=MAX_CONCURRENCY).contains(&self.concurrency) {
             Err(format!("`concurrency` must be from 1 to {MAX_CONCURRENCY}"))
         } else if self.backoff.0 > self.backoff.1 {
@@ -49,7 +52,7 @@ impl Settings {
         }
     }
 
-    /// The wait after this attempt has failed, or `None` if it was the last.
+    /// The wait after this many attempts have failed, or `None` if none is left.
     pub(super) fn pause_after(&self, attempt: u32) -> Option<Duration> {
         let (first, longest) = self.backoff;
         let doublings = attempt.saturating_sub(1).min(64);

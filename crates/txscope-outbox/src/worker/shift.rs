@@ -1,7 +1,6 @@
 //! A worker's own task, from its start to its end.
 
 use std::convert::Infallible;
-use std::mem::take;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,14 +11,14 @@ use txscope_core::internal::Internals;
 use txscope_core::{DataSource, TxContext};
 
 use super::desk::Desk;
+use super::settings::PAUSE;
+use super::settle::settle_all;
 use super::{attempt, report};
 use crate::table::Due;
 
 /// The most messages in one claim.
 const BATCH: usize = 500;
-/// The wait before the database is tried again.
-const PAUSE: Duration = Duration::from_secs(1);
-/// The backlog is counted this often, but for no more than a hundredth of the time.
+/// The backlog is counted this often, or up to 20 times less, to keep to a hundredth of the time.
 const CENSUS: Duration = Duration::from_secs(15);
 
 /// Where a worker's tasks run: on the tokio runtime that started it, or else on the driver's.
@@ -72,7 +71,7 @@ async fn claim_all(desk: &Arc<Desk>, spawner: &Spawner) {
     let (inside, every) = (desk.inside(), desk.settings.poll_interval);
     let now = || inside.runtime().now();
     let (mut polled, mut until_poll, mut topic) = (now(), Duration::ZERO, 0);
-    while !desk.in_hand.lock().is_stopping && !inside.is_closing() {
+    while !desk.in_hand.lock().is_stopping && !desk.is_closing() {
         let (left, room) = (until_poll.saturating_sub(now() - polled), desk.room());
         let result = if left.is_zero() {
             let result = poll(desk).await;
@@ -124,51 +123,6 @@ async fn claim(
     Ok(())
 }
 
-/// Stores how attempts have ended, as many at a time as have ended meanwhile.
-async fn settle_all(desk: &Desk) -> Infallible {
-    let (source, holder) = (desk.db.name(), desk.holder);
-    let settled = |count| {
-        desk.in_hand.lock().unsettled -= count;
-        desk.bell.sound.notify_one();
-    };
-    loop {
-        desk.ended.notified().await;
-        let failed = take(&mut desk.in_hand.lock().failed);
-        if !failed.is_empty() {
-            let (notes, setbacks): (Vec<_>, Vec<_>) =
-                failed.into_iter().map(|it| ((it.topic, it.reason), it.setback)).unzip();
-            // It is tried only once, since their leases bring them back in any case.
-            match async { desk.table().await?.put_back(holder, &setbacks).await }.await {
-                Ok(were_held) => {
-                    report::overtaken(source, were_held.iter().filter(|it| !**it).count());
-                    let all = notes.iter().zip(&setbacks).zip(were_held);
-                    for (((topic, reason), setback), _) in all.filter(|(_, was_held)| *was_held) {
-                        report::setback(source, topic, reason, setback);
-                    }
-                }
-                Err(failure) => report::trouble(source, "record failures", &failure),
-            }
-            settled(setbacks.len());
-        }
-        let delivered = take(&mut desk.in_hand.lock().delivered);
-        if delivered.is_empty() {
-            continue;
-        }
-        match async { desk.table().await?.remove(holder, &delivered).await }.await {
-            Ok(removed) => {
-                report::overtaken(source, delivered.len().saturating_sub(removed));
-                settled(delivered.len());
-            }
-            Err(failure) => {
-                report::trouble(source, "delete delivered messages", &failure);
-                desk.in_hand.lock().delivered.extend(delivered);
-                desk.inside().runtime().sleep(PAUSE).await;
-                desk.ended.notify_one();
-            }
-        }
-    }
-}
-
 /// A lease outlasts one renewal that fails.
 async fn renew_all(desk: &Desk) -> Infallible {
     let lease = desk.settings.lease;
@@ -188,17 +142,14 @@ async fn count_all(desk: &Desk) -> Infallible {
     let (runtime, mut earlier) = (desk.inside().runtime(), Vec::new());
     loop {
         let started = runtime.now();
-        let pause = match async { desk.table().await?.census().await }.await {
+        match async { desk.table().await?.census().await }.await {
             Ok(backlog) => {
                 report::backlog(desk.db.name(), &earlier, &backlog);
                 earlier = backlog;
-                (runtime.now() - started).saturating_mul(100).clamp(CENSUS, 20 * CENSUS)
             }
-            Err(failure) => {
-                report::trouble(desk.db.name(), "count the backlog", &failure);
-                CENSUS
-            }
-        };
-        runtime.sleep(pause).await;
+            Err(failure) => report::trouble(desk.db.name(), "count the backlog", &failure),
+        }
+        let pause = (runtime.now() - started).saturating_mul(100);
+        runtime.sleep(pause.clamp(CENSUS, 20 * CENSUS)).await;
     }
 }

@@ -9,7 +9,8 @@ CREATE TABLE IF NOT EXISTS txscope_outbox (
     error BLOB,
     dead BOOLEAN AS (due IS NULL) STORED,
     INDEX txscope_outbox_due (topic, due, id),
-    INDEX txscope_outbox_dead (dead, id)
+    INDEX txscope_outbox_dead (dead, id),
+    CHECK (LENGTH(id) = 32 AND id <=> LOWER(HEX(UNHEX(id))))
 ) ENGINE = InnoDB;
 UPDATE txscope_format SET version = 2 WHERE version = 1;
 INSERT INTO txscope_outbox (id, topic, payload, due, holder, attempts, error) VALUES

@@ -1,6 +1,6 @@
 -- What format 2 adds to format 1, with a new message, one whose worker has died, and a dead one.
 CREATE TABLE IF NOT EXISTS txscope_outbox (
-    id TEXT NOT NULL PRIMARY KEY,
+    id TEXT NOT NULL PRIMARY KEY CHECK (typeof(id) = 'text' AND length(id) = 32 AND id NOT GLOB '*[^0-9a-f]*'),
     topic TEXT NOT NULL,
     due INTEGER,
     holder INTEGER NOT NULL DEFAULT 0,

@@ -5,7 +5,7 @@ use std::future::pending;
 use tracing::Level;
 use txscope::outbox::{Message, MessageId, Outbox};
 use txscope::{BoxError, ErrorKind, Isolation, TxDefinition};
-use xtask::fixtures::{NEVER, connect, declined, eventually, fails, is_declined};
+use xtask::fixtures::{Kind, NEVER, connect, declined, eventually, fails, is_declined};
 use xtask::{Fault, Trigger};
 
 use super::{Inbox, Post, SOON, TOPIC};
@@ -13,8 +13,10 @@ use crate::logs::Log;
 use crate::rig::Driver;
 
 each!(all the_dead_keep_their_errors_and_hold_up_no_other, a_handlers_writes_are_stored_once);
-each!([postgres, mariadb, sqlite] a_failure_waits_for_its_pause, the_dead_are_listed_in_pages, one_that_outlived_its_workers_is_dead);
+each!([postgres, mariadb, sqlite] a_failure_waits_for_its_pause, the_dead_are_listed_in_pages, one_that_outlived_its_workers_is_dead,
+    a_hook_or_a_destructor_fails_its_attempt, a_foreign_row_holds_up_no_other);
 each!([postgres, mariadb] a_handlers_lost_commit_is_not_repeated);
+each!([sqlite] an_attempt_whose_handler_never_ran_does_not_count);
 each!([postgres] the_log_names_the_dead_and_quotes_no_payload);
 
 async fn the_dead_keep_their_errors_and_hold_up_no_other(driver: Driver) {
@@ -121,6 +123,51 @@ async fn one_that_outlived_its_workers_is_dead(driver: Driver) {
     post.until_rows("due IS NULL AND attempts = 2", 1).await;
     assert!(post.outbox.dead(None).await.unwrap()[0].error.contains("worker died"));
     assert!(inbox.is_empty().await);
+}
+
+async fn a_hook_or_a_destructor_fails_its_attempt(driver: Driver) {
+    let post = Post::new(driver).await;
+    let hang_in_a_hook = |_: Message<i64>| async {
+        txscope::current().unwrap().before_commit(pending::<Result<(), txscope::Error>>());
+    };
+    let panic_when_dropped = |_: Message<i64>| async {
+        let _guard = scopeguard::guard((), |()| panic!("on drop"));
+        pending::<()>().await;
+    };
+    let worker = post.worker().max_attempts(1).poll_interval(SOON).backoff(SOON, SOON);
+    let worker = worker.timeout(20 * SOON).handle_in_transaction("hook", hang_in_a_hook);
+    let _worker = worker.handle("drop", panic_when_dropped).start();
+    for (topic, words) in [("hook", "did not end"), ("drop", "panicked: on drop")] {
+        let id = post.rig.db.transaction(post.outbox.send(topic, &1)).await.unwrap();
+        post.until_rows("due IS NULL", 1).await;
+        assert!(post.outbox.dead(None).await.unwrap()[0].error.contains(words), "{topic}");
+        assert!(post.outbox.delete(id).await.unwrap());
+    }
+}
+
+async fn an_attempt_whose_handler_never_ran_does_not_count(driver: Driver) {
+    let (post, inbox) = (Post::new(driver).await, Inbox::new());
+    let refuse = "BEFORE DELETE ON txscope_outbox BEGIN SELECT raise(ABORT, 'busy'); END";
+    post.site.observer.run(&format!("CREATE TRIGGER refuse {refuse}")).await.unwrap();
+    let worker = post.worker().max_attempts(1).poll_interval(SOON).backoff(SOON, SOON);
+    let _worker = worker.handle_in_transaction(TOPIC, inbox.handler()).start();
+    post.send([1]).await;
+    post.until_rows("error IS NOT NULL AND due IS NOT NULL", 1).await;
+    post.site.observer.run("DROP TRIGGER refuse").await.unwrap();
+    assert_eq!(inbox.next().await.message.attempt(), 1);
+}
+
+async fn a_foreign_row_holds_up_no_other(driver: Driver) {
+    let (post, inbox) = (Post::new(driver).await, Inbox::new());
+    for id in ["7", &"A".repeat(32), &"x".repeat(32)] {
+        let row = format!("(id, topic, payload, due) VALUES ('{id}', '{TOPIC}', '0', 1)");
+        let stored = post.site.observer.run(&format!("INSERT INTO txscope_outbox {row}")).await;
+        assert_eq!(stored.is_ok(), driver.kind() == Kind::Postgres, "{id}");
+    }
+    let worker = post.worker().concurrency(1).poll_interval(SOON);
+    let _worker = worker.handle(TOPIC, inbox.handler()).start();
+    post.send([1]).await;
+    assert_eq!(inbox.take(1).await, [1]);
 }
 
 async fn a_handlers_writes_are_stored_once(driver: Driver) {

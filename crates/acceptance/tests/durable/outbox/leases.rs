@@ -17,7 +17,7 @@ each!([postgres, mariadb, sqlx_postgres, sqlx_mariadb]
     a_claim_blocks_neither_sender_nor_worker,
     a_handler_in_a_transaction_needs_no_lease,
 );
-each!([postgres, mariadb] a_late_handler_in_a_transaction_does_not_run);
+each!([postgres, mariadb] a_late_handler_in_a_transaction_does_not_run, a_late_failure_spares_its_own_workers_next_attempt);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Ending {
@@ -98,6 +98,22 @@ async fn a_worker_does_not_overtake_itself(driver: Driver) {
     drop(call);
     worker.shutdown().await;
     assert!(post.rows("1 = 1").await == 0 && inbox.is_empty().await);
+}
+
+async fn a_late_failure_spares_its_own_workers_next_attempt(driver: Driver) {
+    let (post, inbox) = (Post::new(driver).await, Inbox::new());
+    let worker = post.worker().poll_interval(SOON).handle(TOPIC, inbox.handler()).start();
+    post.send([1]).await;
+    let first = inbox.next().await;
+    post.relay().inject(Trigger::request("SET holder = 0"), Fault::Stall);
+    first.fail("no");
+    post.until_struck().await;
+    post.update("due = 1").await;
+    let second = inbox.next().await;
+    post.relay().resume();
+    drop(second);
+    worker.shutdown().await;
+    assert_eq!(post.rows("1 = 1").await, 0);
 }
 
 async fn a_late_commit_behind_higher_ids_is_delivered(driver: Driver) {

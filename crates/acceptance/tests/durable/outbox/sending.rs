@@ -9,13 +9,13 @@ use txscope::sqlx::Sqlx;
 use txscope::{Error, ErrorKind, Propagation};
 use xtask::fixtures::{Kind, NESTED, NEVER, OK, Site, connect, declined, fails, is_declined};
 
-use super::{Inbox, Post, SOON, TOPIC};
+use super::{Inbox, Post, SOON, TOPIC, send};
 use crate::rig::{Driver, sqlx_pool};
-use crate::support::{Link, Shop, Tuning};
+use crate::support::{Halt, Link, Shop, Tuning};
 
 each!(all a_message_exists_exactly_if_its_work_commits, any_text_and_the_largest_payload_arrive);
 each!([postgres, mariadb, sqlite] a_bad_send_costs_what_a_statement_does, a_delay_is_kept, a_missing_table_is_named);
-each!([postgres, mariadb] a_coordinators_messages_share_its_outcome, another_schema_in_the_transaction_changes_nothing);
+each!([postgres, mariadb] a_coordinators_messages_share_its_outcome, a_message_in_doubt_follows_its_decision, another_schema_in_the_transaction_changes_nothing);
 each!([pooler] it_works_behind_a_pooler);
 each!([sqlite] it_works_on_sqlx_and_in_memory, it_needs_no_tokio_runtime);
 
@@ -152,6 +152,8 @@ async fn a_coordinators_messages_share_its_outcome(driver: Driver) {
     let send = async |outbox: &Outbox, n: i64, ending: Result<(), Error>| {
         let body = async {
             shop.both(10 + n).await?;
+            let undone = async { outbox.send(TOPIC, &-n).await.and(Err::<(), _>(declined())) };
+            assert!(is_declined(&shop.coordinator.run(NESTED, undone).await));
             outbox.send(TOPIC, &n).await.and(ending)
         };
         shop.coordinator.transaction(body).await
@@ -168,6 +170,26 @@ async fn a_coordinators_messages_share_its_outcome(driver: Driver) {
     for site in [&shop.home.site, &shop.member.site] {
         assert_eq!(site.count("txscope_outbox").await, 0);
     }
+}
+
+async fn a_message_in_doubt_follows_its_decision(driver: Driver) {
+    let (shop, inbox) = (Shop::new(driver).await, Inbox::new());
+    let outbox = Outbox::new(&shop.member.site.db);
+    let worker = outbox.worker().poll_interval(SOON).handle(TOPIC, inbox.handler()).start();
+    for (n, halt) in [(1, Halt::BeforeDecision), (2, Halt::AfterDecision)] {
+        let work = async |doomed: &Shop| {
+            doomed.both(n).await?;
+            Outbox::new(&doomed.member.rig.db).send(TOPIC, &n).await.map(drop)
+        };
+        shop.abandon_work(halt, work).await;
+        // It holds up no other meanwhile.
+        send(&shop.member.site.db, [0]).await;
+        assert_eq!(inbox.take(1).await, [0]);
+        assert!(shop.recover().await.is_settled());
+    }
+    assert_eq!(inbox.take(1).await, [2]);
+    worker.shutdown().await;
+    assert!(shop.member.site.count("txscope_outbox").await == 0 && inbox.is_empty().await);
 }
 
 async fn another_schema_in_the_transaction_changes_nothing(driver: Driver) {
@@ -216,7 +238,13 @@ async fn delivers(outbox: &Outbox, db: &txscope::DataSource) {
     let worker =
         worker.handle("a", inbox.handler()).handle_in_transaction("b", inbox.handler()).start();
     for topic in ["a", "b"] {
-        let id = db.transaction(outbox.send(topic, &1)).await.unwrap();
+        let undone = async || outbox.send(topic, &2).await.and(Err::<(), _>(declined()));
+        assert!(is_declined(&db.transaction(undone()).await));
+        let body = async {
+            assert!(is_declined(&db.run(NESTED, undone()).await));
+            outbox.send(topic, &1).await
+        };
+        let id = db.transaction(body).await.unwrap();
         inbox.next().await.fail("no");
         while !outbox.requeue(id).await.unwrap() {
             smol::Timer::after(SOON).await;

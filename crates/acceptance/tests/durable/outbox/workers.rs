@@ -10,6 +10,7 @@ use xtask::fixtures::{NEVER, connect, eventually, fails};
 use super::{Inbox, Post, SOON, TOPIC, send};
 use crate::logs::Log;
 use crate::rig::Driver;
+use crate::support::Shop;
 
 each!([postgres, mariadb, sqlite]
     it_takes_its_own_topics_and_no_more_than_it_can_run,
@@ -17,7 +18,7 @@ each!([postgres, mariadb, sqlite]
     three_workers_share_a_backlog,
 );
 each!([postgres, mariadb] it_outlasts_an_outage);
-each!([postgres] a_backlog_that_comes_suddenly_is_not_scanned);
+each!([postgres] a_backlog_that_comes_suddenly_is_not_scanned, it_ends_when_its_coordinator_closes);
 each!([sqlite] a_wrong_setting_is_named, it_ends_when_dropped_or_closed, a_handler_is_in_no_transaction_of_its_starters);
 
 async fn it_takes_its_own_topics_and_no_more_than_it_can_run(driver: Driver) {
@@ -148,7 +149,7 @@ async fn a_wrong_setting_is_named(driver: Driver) {
         (good().concurrency(0), "`concurrency`"),
         (good().concurrency(usize::MAX), "`concurrency`"),
         (good().lease(Duration::ZERO), "`lease`"),
-        (good().poll_interval(Duration::ZERO), "`poll_interval`"),
+        (good().poll_interval(Duration::from_nanos(1)), "`poll_interval`"),
         (good().timeout(Duration::ZERO), "`timeout`"),
         (good().max_attempts(0), "`max_attempts`"),
         (good().backoff(NEVER, SOON), "`backoff`"),
@@ -181,6 +182,15 @@ async fn it_ends_when_dropped_or_closed(driver: Driver) {
     ended.await.unwrap_err();
     post.rig.db.close().await.unwrap();
     closed.await.unwrap_err();
+}
+
+async fn it_ends_when_its_coordinator_closes(driver: Driver) {
+    let shop = Shop::new(driver).await;
+    let (alive, ended) = tokio::sync::oneshot::channel::<()>();
+    let handler = move |_: Message<i64>| std::future::ready(_ = &alive);
+    let _worker = Outbox::new(&shop.coordinator).worker().handle(TOPIC, handler).start();
+    shop.coordinator.close().await.unwrap();
+    ended.await.unwrap_err();
 }
 
 async fn a_handler_is_in_no_transaction_of_its_starters(driver: Driver) {

@@ -1,5 +1,5 @@
 CREATE TABLE IF NOT EXISTS txscope_outbox (
-    id TEXT NOT NULL PRIMARY KEY,
+    id TEXT NOT NULL PRIMARY KEY CHECK (typeof(id) = 'text' AND length(id) = 32 AND id NOT GLOB '*[^0-9a-f]*'),
     topic TEXT NOT NULL,
     due INTEGER,
     holder INTEGER NOT NULL DEFAULT 0,
