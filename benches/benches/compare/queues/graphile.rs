@@ -13,7 +13,7 @@ use super::queue::{Order, Origin, POOL_SIZE, Queue, TALLY, Worker, sqlx_pool};
 
 /// The concurrency, and the size and number of local queues. Each is tried on both its drivers.
 const TUNINGS: [(usize, usize, usize); 5] =
-    [(1, 1, 1), (24, 500, 1), (500, 5000, 1), (100, 1000, 2), (24, 5000, 2)];
+    [(1, 1, 1), (24, 500, 1), (100, 1000, 2), (24, 5000, 2), (100, 1000, 4)];
 const DRIVERS: [&str; 2] = ["sqlx", "tokio-postgres"];
 
 impl TaskHandler for Order {

@@ -15,10 +15,9 @@ use crate::interval::{Interval, median};
 
 const BACKLOG: usize = 50_000;
 /// A tuning that takes this long for each message of a backlog is given up.
-const HOPELESS: Duration = Duration::from_micros(400);
-const ROUNDS: usize = 6;
+const HOPELESS: Duration = Duration::from_micros(150);
 /// How many single messages each round times.
-const SINGLES: usize = 60;
+const SINGLES: usize = 40;
 
 #[derive(Clone, Copy, Debug)]
 enum Trial {
@@ -31,11 +30,12 @@ enum Trial {
 }
 
 impl Trial {
-    const ALL: [(Self, &str); 4] = [
-        (Self::Drain, "Handling a backlog"),
-        (Self::Latency(Origin::Here), "Commit to handler"),
-        (Self::Latency(Origin::Elsewhere), "Commit to handler, in another process"),
-        (Self::Fill, "Sending 50,000 in one transaction"),
+    /// With how many rounds each gets.
+    const ALL: [(Self, usize, &str); 4] = [
+        (Self::Drain, 12, "Handling a backlog"),
+        (Self::Latency(Origin::Here), 24, "Commit to handler"),
+        (Self::Latency(Origin::Elsewhere), 12, "Commit to handler, in another process"),
+        (Self::Fill, 6, "Sending 50,000 in one transaction"),
     ];
 
     /// Microseconds for each message.
@@ -112,12 +112,12 @@ pub(crate) async fn report() -> Result<()> {
         "| Work, in µs for each message | txscope | graphile_worker | apalis | Ratio to the best |"
     );
     println!("|---|--:|--:|--:|--:|");
-    for (trial, name) in Trial::ALL {
+    for (trial, rounds, name) in Trial::ALL {
         let mut entrants = Vec::new();
         for queue in queues {
             entrants.push((queue, trial.tune(&server, queue).await?, Vec::new()));
         }
-        for _ in 0..ROUNDS {
+        for _ in 0..rounds {
             for (queue, tuning, times) in &mut entrants {
                 times.push(trial.run(&server, *queue, *tuning).await?);
             }

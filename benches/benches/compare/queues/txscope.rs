@@ -7,8 +7,9 @@ use txscope::postgres::Postgres;
 
 use super::queue::{Order, Origin, POOL_SIZE, Queue, TALLY, Worker};
 
-/// The concurrency, and the milliseconds between polls.
-const TUNINGS: [(usize, u64); 3] = [(8, 5), (100, 100), (1000, 1000)];
+/// How many workers, the concurrency of each, and the milliseconds between polls.
+const TUNINGS: [(usize, usize, u64); 5] =
+    [(1, 8, 1), (1, 8, 100), (1, 1000, 100), (3, 500, 100), (2, 1000, 100)];
 pub(super) const WIDEST: usize = TUNINGS.len() - 1;
 
 /// What `send` stores, but it wakes no worker.
@@ -36,7 +37,10 @@ impl Queue for Txscope {
     }
 
     fn tunings(&self) -> Vec<String> {
-        TUNINGS.map(|(at_once, poll)| format!("{at_once} at once, a poll of {poll} ms")).into()
+        let name = |(workers, at_once, poll)| {
+            format!("{workers} × {at_once} at once, a poll of {poll} ms")
+        };
+        TUNINGS.map(name).into()
     }
 
     async fn send_all(&self, count: usize) -> Result<()> {
@@ -66,14 +70,16 @@ impl Queue for Txscope {
     }
 
     async fn worker(&self, tuning: usize) -> Result<Worker> {
-        let (at_once, poll) = TUNINGS[tuning];
-        let builder = Outbox::new(&self.0).worker().concurrency(at_once);
-        let builder = builder.poll_interval(Duration::from_millis(poll));
-        Ok(Worker::new(|stop| async {
-            let worker =
-                builder.handle("order", |_: Message<Order>| async { TALLY.count() }).try_start()?;
+        let ((workers, at_once, poll), outbox) = (TUNINGS[tuning], Outbox::new(&self.0));
+        let start = move |_| {
+            let builder =
+                outbox.worker().concurrency(at_once).poll_interval(Duration::from_millis(poll));
+            builder.handle("order", |_: Message<Order>| async { TALLY.count() }).try_start()
+        };
+        Ok(Worker::new(move |stop| async move {
+            let workers = (0..workers).map(start).collect::<Result<Vec<_>, _>>()?;
             let _ = stop.await;
-            worker.shutdown().await;
+            futures::future::join_all(workers.into_iter().map(|it| it.shutdown())).await;
             Ok(())
         }))
     }

@@ -49,7 +49,6 @@ enum Call<'a> {
     List,
     Finish(&'a BranchId, Resolution),
     Commit,
-    CommitUnflushed,
 }
 
 /// Each call fills the field that it has an answer for.
@@ -92,18 +91,9 @@ impl<'a> Errand<'a> {
     }
 
     /// Ends it. What it has written is then on the disk.
-    pub async fn commit(self) -> Result<(), Failure> {
-        self.end(Call::Commit).await
-    }
-
-    /// Ends it, and does not wait for the disk where that can be helped.
-    pub async fn commit_unflushed(self) -> Result<(), Failure> {
-        self.end(Call::CommitUnflushed).await
-    }
-
-    async fn end(mut self, commit: Call<'_>) -> Result<(), Failure> {
+    pub async fn commit(mut self) -> Result<(), Failure> {
         if self.access == Access::Write && self.part.is_some() {
-            self.call(commit).await?;
+            self.call(Call::Commit).await?;
             self.part.take().iter_mut().for_each(Part::release);
         }
         self.leave().await;
@@ -181,10 +171,6 @@ impl<'a> Errand<'a> {
                     reply.finish = Some(part.two_phase()?.finish(id, how).await?)
                 }
                 Call::Commit => commit_flushed(part).await?,
-                Call::CommitUnflushed if Dialect::of(source).ok() == Some(Dialect::Postgres) => {
-                    part.own_sql()?.commit_after("SET LOCAL synchronous_commit = off").await?
-                }
-                Call::CommitUnflushed => part.send(Command::Commit).await?,
             }
             Ok(reply)
         };

@@ -9,12 +9,17 @@ use std::time::Duration;
 use txscope_core::driver::{Failure, Value};
 use txscope_durable::internal::{Access, Dialect, Query, bytes};
 
-use super::rows::{Due, NAME, SizeClass, Table, count, id_of, integer, millis};
+use super::rows::{Due, Findings, NAME, SizeClass, Table, count, id_of, integer, millis};
 use crate::message::MessageId;
 
 /// How many topics one statement asks about.
 const TOPICS: usize = 100;
 const SKIP_LOCKED: &str = " FOR UPDATE SKIP LOCKED";
+const FINDINGS: &str = "SELECT pg_relation_size(to_regclass($1)), \
+    (current_setting('default_transaction_isolation') = 'read committed' \
+    AND current_setting('default_transaction_read_only') = 'off')::int::bigint";
+/// If a crash of the server loses a claim, its messages are only delivered again.
+const UNFLUSHED: &str = "set_config('synchronous_commit', 'off', true)";
 
 /// Names one worker. A row that none holds has zero.
 #[derive(Clone, Copy, Debug)]
@@ -69,7 +74,7 @@ pub(crate) struct Setback {
 }
 
 impl Table<'_> {
-    /// For each topic, when its first waiting message came due. It also learns the table's size.
+    /// For each topic, when its first waiting message came due. It also renews the findings.
     pub(crate) async fn survey(
         &mut self,
         topics: &[Arc<str>],
@@ -77,8 +82,11 @@ impl Table<'_> {
         let (mut errand, mut firsts) = (self.tables.errand(Access::Read), Vec::new());
         if self.dialect() == Dialect::Postgres {
             let name = Value::Text(self.tables.catalog.sql(&format!("{{schema}}.{NAME}")));
-            let size = errand.query("SELECT pg_relation_size(to_regclass($1))", &[name]).await?;
-            self.size = SizeClass::of(size.iter().flatten().map(count::<u64>).sum());
+            if let [size, is_fit] = &errand.query(FINDINGS, &[name]).await?.concat()[..] {
+                let (size, is_autocommit_fit) =
+                    (SizeClass::of(count(size)), integer(is_fit) == Some(1));
+                self.findings = Findings { size, is_autocommit_fit };
+            }
         }
         let first = format!(
             "(SELECT due FROM {} WHERE topic = ? AND due <= {{now_ms}} ORDER BY due LIMIT 1)",
@@ -115,12 +123,14 @@ impl Table<'_> {
             Vec::from_iter(rows.iter().filter_map(|row| Claimed::read(row)))
         };
 
-        let mut errand = self.tables.errand(Access::Write);
+        // Without a transaction, the handlers start one round trip sooner.
+        let access = if self.findings.is_autocommit_fit { Access::Bare } else { Access::Write };
+        let mut errand = self.tables.errand(access);
         let mut claimed = if self.dialect() == Dialect::Postgres {
             // A limit that the planner cannot see keeps it to the index's order, whatever it expects.
             let sql = format!(
-                "WITH found AS (SELECT ctid, due {due} LIMIT (SELECT ?::bigint){lock}) {take} \
-                 WHERE ctid = ANY (ARRAY(SELECT ctid FROM found)) \
+                "WITH found AS (SELECT ctid, due {due} LIMIT (SELECT ?::bigint FROM {UNFLUSHED}){lock}) \
+                 {take} WHERE ctid = ANY (ARRAY(SELECT ctid FROM found)) \
                  RETURNING id, attempts, payload, (SELECT max(due) FROM found)"
             );
             read(self.run(&mut errand, &sql, &[&which[..], &terms].concat()).await?)
@@ -132,8 +142,7 @@ impl Table<'_> {
             found
         };
         claimed.sort_unstable_by_key(|it| it.id);
-        // If a crash of the server loses the claim, its messages are only delivered again.
-        errand.commit_unflushed().await.map(|()| claimed)
+        errand.commit().await.map(|()| claimed)
     }
 
     /// A row that is locked needs no lease: its handler's transaction has it.

@@ -5,4 +5,4 @@ mod messages;
 mod rows;
 
 pub(crate) use self::claims::{Claimed, Holder, Setback};
-pub(crate) use self::rows::{Due, LONGEST, SizeClass, Table};
+pub(crate) use self::rows::{Due, Findings, LONGEST, Table};

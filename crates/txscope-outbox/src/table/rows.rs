@@ -28,7 +28,7 @@ impl Due {
 /// Postgres keeps a statement's plan until the table is next analysed. A plan from when it was empty
 /// would scan a new backlog whole, for each message. So each class has statements of its own.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct SizeClass(u32);
+pub(super) struct SizeClass(u32);
 
 impl SizeClass {
     pub(super) fn of(bytes: u64) -> Self {
@@ -36,10 +36,18 @@ impl SizeClass {
     }
 }
 
+/// What a worker's last poll has learnt of a Postgres database.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Findings {
+    pub(super) size: SizeClass,
+    /// A statement outside a transaction may write, and runs at READ COMMITTED.
+    pub(super) is_autocommit_fit: bool,
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Table<'a> {
     pub(super) tables: Tables<'a>,
-    pub(crate) size: SizeClass,
+    pub(crate) findings: Findings,
 }
 
 impl<'a> Table<'a> {
@@ -49,12 +57,12 @@ impl<'a> Table<'a> {
         connection: &mut impl Query,
     ) -> Result<Self, Failure> {
         let catalog = Catalog::up_to_date(source, connection).await?;
-        Ok(Self { tables: Tables { source, catalog }, size: SizeClass::default() })
+        Ok(Self { tables: Tables { source, catalog }, findings: Findings::default() })
     }
 
     /// Likewise, on a connection of its own.
-    pub(crate) async fn open(source: &'a DataSource, size: SizeClass) -> Result<Self, Failure> {
-        Ok(Self { tables: Tables::up_to_date(source).await?, size })
+    pub(crate) async fn open(source: &'a DataSource, findings: Findings) -> Result<Self, Failure> {
+        Ok(Self { tables: Tables::up_to_date(source).await?, findings })
     }
 
     pub(crate) fn database(self) -> DatabaseId {
@@ -72,7 +80,7 @@ impl<'a> Table<'a> {
         parameters: &[Value],
     ) -> Result<Vec<Vec<Value>>, Failure> {
         let sql = self.tables.catalog.sql(template);
-        match self.size {
+        match self.findings.size {
             SizeClass(0) => connection.query(&sql, parameters).await,
             SizeClass(size) => {
                 connection.query(&format!("{sql} /* size {size} */"), parameters).await

@@ -15,7 +15,7 @@ use super::handler::Handler;
 use super::settings::Settings;
 use crate::bell::Bell;
 use crate::message::MessageId;
-use crate::table::{Holder, Setback, SizeClass, Table};
+use crate::table::{Findings, Holder, Setback, Table};
 
 pub(super) struct Desk {
     pub(super) db: DataSource,
@@ -23,7 +23,7 @@ pub(super) struct Desk {
     pub(super) handlers: Vec<Handler>,
     pub(super) holder: Holder,
     pub(super) bell: Arc<Bell>,
-    pub(super) size: Mutex<SizeClass>,
+    pub(super) findings: Mutex<Findings>,
     pub(super) in_hand: Mutex<InHand>,
     /// There is something to settle.
     pub(super) ended: Notify,
@@ -59,8 +59,8 @@ pub(super) enum Ending {
 impl Desk {
     pub(super) fn new(db: DataSource, settings: Settings, handlers: Vec<Handler>) -> Self {
         let bell = Bell::new(handlers.iter().map(|it| Arc::clone(&it.topic)));
-        let (size, in_hand, ended) = Default::default();
-        Self { db, settings, handlers, holder: Holder::new(), bell, size, in_hand, ended }
+        let (findings, in_hand, ended) = Default::default();
+        Self { db, settings, handlers, holder: Holder::new(), bell, findings, in_hand, ended }
     }
 
     pub(super) fn inside(&self) -> Internals<'_> {
@@ -72,8 +72,8 @@ impl Desk {
     }
 
     pub(super) async fn table(&self) -> Result<Table<'_>, Failure> {
-        let size = *self.size.lock();
-        Table::open(home(&self.db), size).await
+        let findings = *self.findings.lock();
+        Table::open(home(&self.db), findings).await
     }
 
     /// How many more messages it may claim. It takes none while it cannot settle those that it has.

@@ -102,7 +102,7 @@ async fn poll(desk: &Desk) -> Result<(), Failure> {
     for (topic, first) in table.survey(&topics).await?.into_iter().enumerate() {
         first.into_iter().for_each(|due| desk.bell.ring(topic, due));
     }
-    *desk.size.lock() = table.size;
+    *desk.findings.lock() = table.findings;
     Ok(())
 }
 

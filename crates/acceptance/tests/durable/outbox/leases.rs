@@ -142,7 +142,7 @@ async fn a_late_commit_behind_higher_ids_is_delivered(driver: Driver) {
 }
 
 async fn a_claim_blocks_neither_sender_nor_worker(driver: Driver) {
-    let (post, stalled, inbox) = (Post::new(driver).await, Inbox::new(), Inbox::new());
+    let (post, stalled, inbox) = (Post::strict(driver).await, Inbox::new(), Inbox::new());
     let direct = connect!(driver.kind(), &post.site.url).unwrap();
     let outbox = Outbox::new(&direct);
     // One claim ends among the messages, and one takes them all.
@@ -193,7 +193,7 @@ async fn a_handler_in_a_transaction_needs_no_lease(driver: Driver) {
 }
 
 async fn a_late_handler_in_a_transaction_does_not_run(driver: Driver) {
-    let (post, stale, fresh) = (Post::new(driver).await, Inbox::new(), Inbox::new());
+    let (post, stale, fresh) = (Post::strict(driver).await, Inbox::new(), Inbox::new());
     post.send([1]).await;
     post.relay().reset();
     // The claim has committed, and its worker has yet to hear so.

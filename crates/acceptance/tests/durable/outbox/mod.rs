@@ -13,10 +13,10 @@ use futures::future::BoxFuture;
 use tokio::sync::{Mutex, mpsc, oneshot};
 use txscope::outbox::{Message, MessageId, Outbox, WorkerBuilder};
 use txscope::{BoxError, DataSource, Error};
-use xtask::fixtures::{NEVER, eventually};
+use xtask::fixtures::{Kind, NEVER, Site, eventually};
 
 use crate::rig::Driver;
-use crate::support::{Link, Tuning};
+use crate::support::{Link, Tuning, make_strict};
 
 const TOPIC: &str = "order.placed";
 const SOON: Duration = Duration::from_millis(10);
@@ -42,6 +42,15 @@ struct Post {
 impl Post {
     async fn new(driver: Driver) -> Self {
         Self::over(Link::new(driver, Tuning::PLAIN).await)
+    }
+
+    /// Its sessions default to REPEATABLE READ, so each claim has a transaction of its own.
+    async fn strict(driver: Driver) -> Self {
+        let site = Site::new(driver.kind()).await;
+        if driver.kind() == Kind::Postgres {
+            make_strict(&site).await;
+        }
+        Self::over(Link::to(site, driver, Tuning::PLAIN).await)
     }
 
     fn over(link: Link) -> Self {
