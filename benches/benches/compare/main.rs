@@ -4,7 +4,8 @@
 //! only those; a path that ends in `.svg`, to write the chart there. A relative path starts in
 //! `benches/`. With `--orms`, it compares each ORM with itself on txscope, with `--two-phase` a
 //! coordinator with two-phase commit by hand, and with `--outbox` the outbox with job queues.
-//! `--many` measures a million rows through `execute_many`.
+//! `--backlogs` measures a million messages through the outbox, and `--many` a million rows through
+//! `execute_many`.
 
 mod cell;
 mod chart;
@@ -36,7 +37,7 @@ fn main() -> Result<()> {
     }
     let mut has = |flag| args.extract_if(.., |it| it == flag).count() > 0;
     let (_, two_phase, orms) = (has("--bench"), has("--two-phase"), has("--orms"));
-    let (outbox, many) = (has("--outbox"), has("--many"));
+    let (outbox, backlogs, many) = (has("--outbox"), has("--backlogs"), has("--many"));
     let charts = Vec::from_iter(args.extract_if(.., |it| it.ends_with(".svg")));
     // It runs where `cargo xtask with-servers --newest` has made it known.
     let mysql = Engine::MySql.configured_url().map(|_| Engine::MySql);
@@ -56,6 +57,8 @@ fn main() -> Result<()> {
         return Runtime::new()?.block_on(many::report(&databases));
     } else if outbox {
         return Runtime::new()?.block_on(queues::report());
+    } else if backlogs {
+        return Runtime::new()?.block_on(queues::report_backlogs());
     } else if orms {
         return Runtime::new()?.block_on(orms::report(&works));
     }
@@ -100,6 +103,11 @@ async fn run(
     let works = works.iter().filter(|it| (database, **it) != (Database::Sqlite, Work::RequiresNew));
     for tasks in [1, work::MAX_TASKS] {
         for &work in works.clone() {
+            // On one core, MariaDB's threads can then spin for minutes.
+            let spins = (Engine::MariaDb.into(), Setting::Pinned, work::MAX_TASKS, Work::Inserts);
+            if (database, setting, tasks, work) == spins {
+                continue;
+            }
             let (heat, finalists) = Default::default();
             let mut cell = Cell { database, setting, tasks, work, heat, finalists };
             cell.run(&contenders).await?;

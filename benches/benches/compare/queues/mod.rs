@@ -101,9 +101,13 @@ async fn latency(queue: &dyn Queue, tuning: usize, origin: Origin) -> Result<f64
     Ok(median(times.into_iter().skip(10)))
 }
 
-pub(crate) async fn report() -> Result<()> {
+fn start_server() -> Result<Server> {
     let server = Server::builder(Engine::Postgres).durable().setting("shared_buffers", "1GB");
-    let server = server.setting("max_wal_size", "8GB").start()?;
+    server.setting("max_wal_size", "8GB").start()
+}
+
+pub(crate) async fn report() -> Result<()> {
+    let server = start_server()?;
     let url = server.url();
     let ours = txscope::connect(&url).await?;
     let queues: [&dyn Queue; 3] =
@@ -128,16 +132,30 @@ pub(crate) async fn report() -> Result<()> {
         println!("| {name} | {ours:.1} | {first:.1} | {second:.1} | {ratio} |");
     }
 
-    println!("\n| Backlog | µs for each message |\n|--:|--:|");
-    for (count, rounds) in [(10_000, 15), (100_000, 5), (1_000_000, 3)] {
-        let mut times = Vec::new();
-        for _ in 0..rounds {
-            // The planner is left to think that the table is empty.
-            server.sql(&format!("TRUNCATE {0}; VACUUM ANALYZE {0}; CHECKPOINT", ours.table()))?;
-            ours.stock(count).await?;
-            times.push(drain(&ours, txscope::WIDEST, count).await? * 1e6);
+    Ok(())
+}
+
+/// What a message costs in a small backlog, and in a large one.
+pub(crate) async fn report_backlogs() -> Result<()> {
+    let server = start_server()?;
+    let ours = txscope::connect(&server.url()).await?;
+    let cost = async |count| {
+        // The planner is left to think that the table is empty.
+        server.sql(&format!("TRUNCATE {0}; VACUUM ANALYZE {0}", ours.table()))?;
+        ours.stock(count).await?;
+        server.sql("CHECKPOINT")?;
+        drain(&ours, txscope::WIDEST, count).await.map(|seconds| seconds * 1e6)
+    };
+    let mut rounds = Vec::new();
+    for _ in 0..6 {
+        let mut small = Vec::new();
+        for _ in 0..9 {
+            small.push(cost(10_000).await?);
         }
-        println!("| {count} | {:.1} |", median(times.into_iter()));
+        rounds.push([median(small.into_iter()), cost(1_000_000).await?]);
     }
+    let [small, large] = [0, 1].map(|at| median(rounds.iter().map(|it| it[at])));
+    let ratio = Interval::of(rounds.iter().map(|[small, large]| large / small));
+    println!("µs for each message: {small:.1} of 10,000, and {large:.1} of 1,000,000: {ratio}");
     Ok(())
 }
