@@ -22,6 +22,14 @@ fn code(path: &Path) -> String {
     text.lines().filter(|line| !line.trim_start().starts_with("//")).collect::<Vec<_>>().join("\n")
 }
 
+/// Some folders hold only SQL.
+fn has_rust(path: &Path) -> bool {
+    match fs::read_dir(path) {
+        Ok(mut entries) => entries.any(|entry| has_rust(&entry.unwrap().path())),
+        Err(_) => path.extension().is_some_and(|it| it == "rs"),
+    }
+}
+
 fn words(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| !c.is_alphanumeric() && c != '_').filter(|word| !word.is_empty())
 }
@@ -62,7 +70,7 @@ fn check(folder: &Path, parent: &Path, prefix: &str) {
     }
     assert!(left.is_empty(), "in {folder:?}: {left:#?}");
     for inner in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-        if inner.is_dir() {
+        if inner.is_dir() && has_rust(&inner) {
             let parent = Some(inner.join("mod.rs")).filter(|it| it.exists());
             check(&inner, &parent.unwrap_or(inner.with_extension("rs")), "super::");
         }
