@@ -34,7 +34,7 @@ impl Trial {
     const ALL: [(Self, usize, &str); 4] = [
         (Self::Drain, 12, "Handling a backlog"),
         (Self::Latency(Origin::Here), 24, "Commit to handler"),
-        (Self::Latency(Origin::Elsewhere), 12, "Commit to handler, in another process"),
+        (Self::Latency(Origin::Elsewhere), 12, "Commit to handler, as if from another process"),
         (Self::Fill, 6, "Sending 50,000 in one transaction"),
     ];
 
