@@ -4,9 +4,11 @@
 //! moment, for as long as that has been paying off.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -40,13 +42,16 @@ impl Mailbox {
         let (sender, answer) = oneshot::channel();
         self.post(background, Box::new(move || drop(sender.send(call()))));
         if let Some(since) = self.for_answers.begin() {
-            // Other tasks run meanwhile.
-            loop {
-                tokio::task::yield_now().await;
+            // Other tasks run meanwhile. tokio's own yield would leave the wake-up to a runtime that
+            // the caller may be blocking.
+            poll_fn(|cx| {
                 if self.for_answers.is_over(since, !answer.is_empty()) {
-                    break;
+                    return Poll::Ready(());
                 }
-            }
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            })
+            .await;
         }
         answer.await.ok()
     }
@@ -65,7 +70,9 @@ impl Mailbox {
 
     fn attend(&self) {
         while let Some(call) = self.next() {
-            let _ = catch_unwind(AssertUnwindSafe(call));
+            // Dropping a panic's payload can panic too.
+            let run = || drop(catch_unwind(AssertUnwindSafe(call)));
+            let _ = catch_unwind(AssertUnwindSafe(run)).map_err(std::mem::forget);
             if let Some(since) = self.for_calls.begin() {
                 while !self.for_calls.is_over(since, self.has_mail.load(Relaxed)) {
                     std::hint::spin_loop();

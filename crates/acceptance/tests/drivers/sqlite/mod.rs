@@ -1,5 +1,6 @@
 //! SQLite's PRAGMAs, parameters, files, errors and one writer.
 
+mod answers;
 mod files;
 mod pragmas;
 mod sessions;
