@@ -18,15 +18,15 @@ fn a_caller_that_blocks_its_runtime_is_answered() {
     let (builder, (done, has_ended)) = (file.builder(), mpsc::channel());
     let work = async move {
         let db = builder.connect().await?;
-        db.execute("INSERT INTO t VALUES (1)", &[]).await?;
-        db.transaction(db.execute("INSERT INTO t VALUES (2)", &[])).await
+        // Enough that the caller waits for one of them awake, however slow the thread is.
+        let inserts =
+            (0..20_i64).map(|id| block_on(db.execute("INSERT INTO t VALUES (?)", &[&id])));
+        inserts.sum::<Result<u64, _>>()
     };
-    std::thread::spawn(move || {
-        let runtime = Builder::new_current_thread().enable_all().build().unwrap();
-        runtime.block_on(async { done.send(block_on(work)) })
-    });
-    assert_eq!(has_ended.recv_timeout(Duration::from_secs(20)).unwrap().unwrap(), 1);
-    assert_eq!(file.numbers("SELECT id FROM t"), [1, 2]);
+    let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+    std::thread::spawn(move || done.send(runtime.block_on(work)));
+    assert_eq!(has_ended.recv_timeout(Duration::from_secs(30)).unwrap().unwrap(), 20);
+    assert_eq!(file.numbers("SELECT id FROM t"), Vec::from_iter(0..20));
 }
 
 #[tokio::test]
