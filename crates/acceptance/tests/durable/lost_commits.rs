@@ -164,20 +164,22 @@ async fn without_the_tables_nothing_commits(driver: Driver) {
     rig.ends_with(&[]).await;
 }
 
-/// The COMMIT has inserted its row and waits in a deferred trigger, where no cancel request reaches
-/// it. A SELECT would find nothing, and a fence at the database's own level would fail.
+/// The COMMIT has inserted its row and waits in a deferred trigger, and the request to cancel it is
+/// lost. A SELECT would find nothing, and a fence at the database's own level would fail.
 async fn the_fence_waits_for_a_commit_that_is_under_way(driver: Driver) {
     let site = Site::new(driver.kind()).await;
     crate::support::make_strict(&site).await;
     let link = Link::to(site, driver, Tuning::RESOLVING).await;
     let trigger = format!(
-        "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN LOOP BEGIN \
-         PERFORM pg_advisory_xact_lock(7); RETURN NULL; EXCEPTION WHEN query_canceled THEN END; \
-         END LOOP; END $$; CREATE CONSTRAINT TRIGGER dawdle AFTER INSERT ON {} INITIALLY DEFERRED \
+        "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN \
+         PERFORM pg_advisory_xact_lock(7); RETURN NULL; END $$; \
+         CREATE CONSTRAINT TRIGGER dawdle AFTER INSERT ON {} INITIALLY DEFERRED \
          FOR EACH ROW EXECUTE FUNCTION dawdle(); SELECT pg_advisory_lock(7)",
         link.site.table
     );
     link.site.observer.run(&trigger).await.unwrap();
+    // The trigger could not swallow it: Postgres signals twice, and the second may hit the handler.
+    link.relay().inject(Trigger::CancelRequest, Fault::Cut);
     let waits = async |event| {
         let waiting = format!(
             "pg_stat_activity WHERE datname = current_database() AND wait_event = '{event}'"
@@ -187,6 +189,7 @@ async fn the_fence_waits_for_a_commit_that_is_under_way(driver: Driver) {
     let (told, ()) = tokio::join!(link.rig.db.transaction(link.rig.insert(1)), async {
         waits("advisory").await;
         link.relay().cut_all();
+        link.until_struck().await;
         waits("transactionid").await;
         link.site.observer.run("SELECT pg_advisory_unlock(7)").await.unwrap();
     });

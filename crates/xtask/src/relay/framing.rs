@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use super::Direction::{self, ToClient, ToServer};
 use crate::Engine;
 
+pub(super) const CANCEL_TAG: &str = "CancelRequest";
+
 const CANCEL_REQUEST: u32 = 80_877_102;
 const SSL_REQUEST: u32 = 80_877_103;
 const GSSENC_REQUEST: u32 = 80_877_104;
@@ -80,7 +82,7 @@ impl Framer {
         let (tag, body, next) = match u32::from_be_bytes(*code) {
             SSL_REQUEST => ("SSLRequest", body, Self::PostgresNegotiation),
             GSSENC_REQUEST => ("GSSENCRequest", body, Self::PostgresNegotiation),
-            CANCEL_REQUEST => ("CancelRequest", &[][..], Self::Postgres),
+            CANCEL_REQUEST => (CANCEL_TAG, &[][..], Self::Postgres),
             _ => ("Startup", body, Self::Postgres),
         };
         *self = next;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::fmt;
 use std::time::Duration;
 
-use super::framing::Frame;
+use super::framing::{CANCEL_TAG, Frame};
 
 // These keep a long benchmark's memory flat.
 const TRANSCRIPT_MESSAGES: usize = 100_000;
@@ -29,6 +29,8 @@ pub enum Trigger {
     Request(String),
     /// The first server message on a connection after its client sent this text.
     AnswerTo(String),
+    /// The next request to cancel a Postgres statement.
+    CancelRequest,
 }
 
 impl Trigger {
@@ -143,6 +145,7 @@ impl Ledger {
                     false
                 }
                 (Trigger::AnswerTo(_), Direction::ToClient) => pending.asked.contains(&connection),
+                (Trigger::CancelRequest, _) => tag == CANCEL_TAG,
             };
             struck = struck.or(strikes.then_some(index));
         }
