@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::fmt;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -149,11 +149,13 @@ impl WorkerBuilder {
     pub fn try_start(self) -> Result<Worker, Error> {
         self.check().map_err(|message| Error::new(ErrorKind::Config, message))?;
         let Self { db, settings, handlers } = self;
-        let ((stop, stopping), (done, stopped)) = (oneshot::channel(), oneshot::channel());
-        let (spawner, desk) = (Spawner::current(&db), Desk::new(db.clone(), settings, handlers));
+        let ((_signal, stopping), (done, stopped)) = (oneshot::channel(), oneshot::channel());
+        let desk = Arc::new(Desk::new(db.clone(), settings, handlers));
+        let (spawner, stop) =
+            (Spawner::current(&db), Stop { desk: Arc::downgrade(&desk), _signal });
         spawner.clone().spawn(async move {
             let _done = done;
-            shift::run(Arc::new(desk), spawner, stopping).await;
+            shift::run(desk, spawner, stopping).await;
         });
         Ok(Worker(Some(Running { db, grace: settings.grace, stop, stopped })))
     }
@@ -200,8 +202,24 @@ pub struct Worker(Option<Running>);
 struct Running {
     db: DataSource,
     grace: Duration,
-    stop: oneshot::Sender<()>,
+    stop: Stop,
     stopped: oneshot::Receiver<()>,
+}
+
+/// Dropping it ends the claims at once, where the signal has to wait for the worker's task.
+#[derive(Debug)]
+struct Stop {
+    desk: Weak<Desk>,
+    _signal: oneshot::Sender<()>,
+}
+
+impl Drop for Stop {
+    fn drop(&mut self) {
+        if let Some(desk) = self.desk.upgrade() {
+            desk.in_hand.lock().is_stopping = true;
+            desk.bell.sound.notify_one();
+        }
+    }
 }
 
 impl Worker {

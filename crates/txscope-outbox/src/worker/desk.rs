@@ -79,7 +79,8 @@ impl Desk {
     /// How many more messages it may claim. It takes none while it cannot settle those that it has.
     pub(super) fn room(&self) -> usize {
         let (in_hand, most) = (self.in_hand.lock(), self.settings.concurrency);
-        most.saturating_sub(in_hand.running.len() + in_hand.unsettled.saturating_sub(most))
+        let taken = in_hand.running.len() + in_hand.unsettled.saturating_sub(most);
+        if in_hand.is_stopping { 0 } else { most.saturating_sub(taken) }
     }
 
     pub(super) fn end(&self, id: MessageId, ending: Ending) {

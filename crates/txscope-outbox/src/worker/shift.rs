@@ -53,8 +53,6 @@ pub(super) async fn run(desk: Arc<Desk>, spawner: Spawner, stop: impl Future) {
             desk.until(|it| it.running.is_empty()).await;
         });
         if let Either::Right((_, work)) = select(work, pin!(stop)).await {
-            desk.in_hand.lock().is_stopping = true;
-            desk.bell.sound.notify_one();
             inside.within(desk.settings.grace, work).await;
         }
         desk.in_hand.lock().running.values().for_each(AbortHandle::abort);

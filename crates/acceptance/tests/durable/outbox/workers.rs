@@ -1,9 +1,10 @@
 //! What a worker takes, and how it starts and stops.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::Level;
-use txscope::outbox::{Message, Outbox};
+use txscope::outbox::{Message, Outbox, Worker};
 use txscope::{DataSource, ErrorKind};
 use xtask::fixtures::{NEVER, connect, eventually, fails};
 
@@ -15,6 +16,7 @@ use crate::support::Shop;
 each!([postgres, mariadb, sqlite]
     it_takes_its_own_topics_and_no_more_than_it_can_run,
     a_shutdown_waits_for_the_handlers_and_then_gives_back,
+    nothing_is_claimed_once_it_is_told_to_stop,
     three_workers_share_a_backlog,
 );
 each!([postgres, mariadb] it_outlasts_an_outage);
@@ -69,6 +71,24 @@ async fn a_shutdown_waits_for_the_handlers_and_then_gives_back(driver: Driver) {
     }
 }
 
+/// The worker's task finds the stop and a free slot at the same moment.
+async fn nothing_is_claimed_once_it_is_told_to_stop(driver: Driver) {
+    let post = Post::new(driver).await;
+    post.send([1, 2]).await;
+    let (workers, own) = tokio::sync::mpsc::unbounded_channel::<Worker>();
+    let own = Arc::new(tokio::sync::Mutex::new(own));
+    let stop_it = move |_: Message<i64>| {
+        let own = Arc::clone(&own);
+        async move { drop(own.lock().await.recv().await) }
+    };
+    workers.send(post.worker().concurrency(1).handle(TOPIC, stop_it).start()).unwrap();
+    tokio::select! {
+        () = workers.closed() => {}
+        () = post.until_rows("attempts = 0", 0) => panic!("it took the second message"),
+    }
+    assert_eq!((post.rows("1 = 1").await, post.rows("attempts = 0").await), (1, 1));
+}
+
 async fn three_workers_share_a_backlog(driver: Driver) {
     let (post, inbox) = (Post::new(driver).await, Inbox::new());
     let outbox = Outbox::new(&post.site.db);
@@ -84,11 +104,15 @@ async fn three_workers_share_a_backlog(driver: Driver) {
 
 async fn it_outlasts_an_outage(driver: Driver) {
     let (post, inbox, log) = (Post::new(driver).await, Inbox::new(), Log::start().await);
-    let db =
-        connect!(driver.kind(), &post.relay().url(), .name("outage").acquire_timeout(50 * SOON));
+    let (url, mut db) = (post.relay().url(), None);
+    eventually("a connection within the short limit", async || {
+        db = connect!(driver.kind(), &url, .name("outage").acquire_timeout(50 * SOON)).ok();
+        db.is_some()
+    })
+    .await;
+    send(&post.site.db, [1]).await;
     let worker = Outbox::new(&db.unwrap()).worker().lease(NEVER).poll_interval(NEVER);
     let worker = worker.handle(TOPIC, inbox.handler()).start();
-    send(&post.site.db, [1]).await;
     let call = inbox.next().await;
     post.go_down();
     drop(call);
