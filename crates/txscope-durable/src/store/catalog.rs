@@ -71,15 +71,17 @@ impl Catalog {
         connection: &mut impl Query,
     ) -> Result<&'a Self, Failure> {
         let catalog = Self::of(source, connection).await?;
-        if Self::is_outdated(source) {
-            Self::read(source, catalog.dialect, catalog.schema.clone(), connection).await?;
+        let mut version = Self::version(source);
+        if version < VERSION {
+            // Not from the notes, where a slower reader may yet put an older one.
+            let read = Self::read(source, catalog.dialect, catalog.schema.clone(), connection);
+            version = read.await?.map_or(version, |(_, version)| version);
         }
-        if Self::is_outdated(source) {
+        if version < VERSION {
             return Err(refusal(format!(
-                "txscope's tables in `{}` have format version {}, which has no outbox; call \
+                "txscope's tables in `{}` have format version {version}, which has no outbox; call \
                  `durable::install` as a user who may create tables, or run `durable::schema` again",
-                source.name(),
-                Self::version(source)
+                source.name()
             )));
         }
         Ok(catalog)
@@ -101,15 +103,16 @@ impl Catalog {
         let dialect = Dialect::of(source).map_err(|it| Failure::new(it, Damage::Statement))?;
         let found = connection.query(dialect.locate(), &[]).await?.concat();
         let Some(schema) = found.first().map(|name| text(name).to_owned()) else { return Ok(None) };
-        Self::read(source, dialect, schema, connection).await
+        Ok(Self::read(source, dialect, schema, connection).await?.map(|(catalog, _)| catalog))
     }
 
+    /// Gives the format's version too.
     async fn read<'a>(
         source: &'a DataSource,
         dialect: Dialect,
         schema: String,
         connection: &mut impl Query,
-    ) -> Result<Option<&'a Self>, Failure> {
+    ) -> Result<Option<(&'a Self, i64)>, Failure> {
         let (database, quoted) = (dialect.database(), dialect.quote(&schema));
         let sql = format!("SELECT version, database_id, {database} FROM {quoted}.txscope_format");
         let (version, id) = match connection.query(&sql, &[]).await?.concat().as_slice() {
@@ -128,7 +131,7 @@ impl Catalog {
         };
         Ok(Internals(source).notes::<Notes>().map(|notes| {
             notes.version.store(version, SeqCst);
-            notes.catalog.get_or_init(|| Self { dialect, id, schema })
+            (notes.catalog.get_or_init(|| Self { dialect, id, schema }), version)
         }))
     }
 
