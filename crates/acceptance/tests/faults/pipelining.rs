@@ -1,13 +1,16 @@
 //! Postgres statements that are awaited together.
 
+use std::fmt::Debug;
 use std::pin::pin;
+use std::sync::{Arc, mpsc};
+use std::task::{Context, Wake, Waker};
 use std::time::Duration;
 
-use futures::future::{join_all, try_join_all};
+use futures::future::{join, join_all, try_join, try_join_all};
 use futures::{StreamExt, TryStreamExt, poll, stream};
 use txscope::postgres::Postgres;
 use txscope::{Error, ErrorKind, Outcome, Violation};
-use xtask::fixtures::{Db, OK, fails};
+use xtask::fixtures::{Db, OK, eventually, fails};
 use xtask::{Fault, Trigger};
 
 use crate::rig::{Driver, Hooks, NESTED, NO_ROWS, Pool, Rig, bounded, drop_at};
@@ -19,6 +22,7 @@ each!([postgres]
     a_failure_inside_nested_costs_neither_transaction_nor_connection,
     a_refusal_in_the_client_costs_only_its_statement,
     the_first_error_to_be_heard_is_the_cause,
+    the_one_that_has_failed_is_woken_first,
     giving_up_after_an_answer_keeps_the_connection,
     a_dropped_write_is_never_committed,
     a_dropped_read_behind_another_statement_does_no_harm,
@@ -31,6 +35,9 @@ each!([postgres]
     a_cut_at_any_message_is_told_truly,
     tasks_that_share_a_transaction_get_their_own_answers,
 );
+
+/// Only a hang takes this long.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 fn postgres(rig: &Rig) -> &Postgres {
     let Db::Postgres(db) = &rig.db else { unreachable!() };
@@ -58,6 +65,13 @@ async fn warmed(rig: Rig) -> Rig {
     rig.clear().await;
     rig.relay().reset();
     rig
+}
+
+/// Polls `work` until a message is held up, so that all of its first poll comes before that arrives.
+async fn stall<T: Debug>(rig: &Rig, message: Trigger, work: impl Future<Output = T>) {
+    rig.relay().inject(message, Fault::Stall);
+    drop_at(eventually("the message", async || rig.relay().fired()), work).await;
+    rig.relay().resume();
 }
 
 /// Runs `work` on one thread, where all statements are handed over before any is written.
@@ -160,11 +174,43 @@ async fn a_refusal_in_the_client_costs_only_its_statement(driver: Driver) {
 
 async fn the_first_error_to_be_heard_is_the_cause(driver: Driver) {
     let rig = warm(driver).await;
-    rig.slow_down();
     let inserts =
         stream::iter([1, 1, 2, 3].map(Ok)).try_for_each_concurrent(None, |id| rig.insert(id));
-    let error = rig.db.transaction(inserts).await.unwrap_err();
+    let mut told = pin!(rig.db.transaction(inserts));
+    stall(&rig, Trigger::answer_to(""), &mut told).await;
+    let error = told.await.unwrap_err();
     assert_eq!((error.kind(), error.violation()), (ErrorKind::Database, Some(Violation::Unique)));
+}
+
+/// It matters where another thread reads the answers.
+async fn the_one_that_has_failed_is_woken_first(driver: Driver) {
+    struct Named(&'static str, mpsc::Sender<&'static str>);
+
+    impl Wake for Named {
+        fn wake(self: Arc<Self>) {
+            let _ = self.1.send(self.0);
+        }
+    }
+
+    let (rig, (sender, woken)) = (warm(driver).await, mpsc::channel());
+    let body = async {
+        rig.insert(1).await?;
+        let (mut failed, mut refused) = (pin!(rig.insert(1)), pin!(rig.insert(2)));
+        rig.relay().inject(Trigger::answer_to(""), Fault::Stall);
+        for (name, insert) in [("failed", failed.as_mut()), ("refused", refused.as_mut())] {
+            let waker = Waker::from(Arc::new(Named(name, sender.clone())));
+            assert!(insert.poll(&mut Context::from_waker(&waker)).is_pending());
+        }
+        let mut driver = pin!(rig.insert(3));
+        assert!(poll!(&mut driver).is_pending());
+        rig.relay().wait_until_fired(PATIENCE).unwrap();
+        let _earlier = woken.try_iter().count();
+        rig.relay().resume();
+        fails(driver.await, ErrorKind::RollbackOnly);
+        assert_eq!(woken.recv_timeout(PATIENCE), Ok("failed"));
+        failed.await
+    };
+    fails(rig.db.transaction(body).await, ErrorKind::Database);
 }
 
 async fn giving_up_after_an_answer_keeps_the_connection(driver: Driver) {
@@ -194,17 +240,17 @@ async fn giving_up_after_an_answer_keeps_the_connection(driver: Driver) {
 async fn a_dropped_write_is_never_committed(driver: Driver) {
     let rig = warm(driver).await;
     let step = async || {
-        let (mut first, mut second) = (pin!(sleep(&rig, 0.05)), Box::pin(rig.insert(2)));
+        let (mut first, mut second) = (pin!(sleep(&rig, 60.0)), Box::pin(rig.insert(2)));
         assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
         drop(second);
         fails(first.await, ErrorKind::RollbackOnly);
         OK
     };
-    fails(rig.db.transaction(step()).await, ErrorKind::UnexpectedRollback);
+    fails(bounded(rig.db.transaction(step())).await, ErrorKind::UnexpectedRollback);
     let rig = warmed(rig.clone()).await;
     let step = async {
-        let (mut first, mut second) = (pin!(rig.insert(1)), Box::pin(rig.insert(2)));
-        assert!(poll!(&mut first).is_pending() && poll!(&mut second).is_pending());
+        let (mut first, mut second) = (pin!(rig.insert(1)), pin!(rig.insert(2)));
+        stall(&rig, Trigger::answer_to(""), join(&mut first, &mut second)).await;
         first.await
     };
     let body = async {
@@ -212,7 +258,6 @@ async fn a_dropped_write_is_never_committed(driver: Driver) {
         fails(rig.db.run(NESTED, step).await, ErrorKind::UnexpectedRollback);
         rig.insert(4).await
     };
-    rig.slow_down();
     rig.db.transaction(body).await.unwrap();
     assert_eq!(rig.aftermath().await, [3, 4]);
 }
@@ -222,8 +267,10 @@ async fn a_dropped_read_behind_another_statement_does_no_harm(driver: Driver) {
     let (db, sql) = (postgres(&rig), format!("SELECT id FROM {} WHERE id = $1", rig.table));
     db.query(&sql, &[&0_i64]).await.unwrap();
     let body = async {
-        let found = futures::try_join!(db.query_one(&sql, &[&7_i64]), db.query(&sql, &[&8_i64]));
-        assert!(found.unwrap_err().is_not_found());
+        let mut found =
+            Box::pin(try_join(db.query_one(&sql, &[&7_i64]), db.query(&sql, &[&8_i64])));
+        stall(&rig, Trigger::answer_to(""), &mut found).await;
+        assert!(found.await.unwrap_err().is_not_found());
         rig.insert(7).await
     };
     rig.db.transaction(body).await.unwrap();
@@ -284,11 +331,15 @@ async fn those_that_nobody_polls_hold_up_no_other(driver: Driver) {
         }
         // The last to drive the flight has a waker of its own, and is then left alone.
         let (mut live, mut left) = (pin!(rig.insert(18)), pin!(rig.insert(19)));
-        let mut idle = std::task::Context::from_waker(std::task::Waker::noop());
-        let mut is_first = true;
+        let (mut idle, mut is_first) = (Context::from_waker(Waker::noop()), true);
+        rig.relay().inject(Trigger::answer_to(""), Fault::Stall);
         let live = std::future::poll_fn(|cx| {
             let polled = live.as_mut().poll(cx);
-            assert!(!std::mem::take(&mut is_first) || left.as_mut().poll(&mut idle).is_pending());
+            if std::mem::take(&mut is_first) {
+                assert!(left.as_mut().poll(&mut idle).is_pending());
+                rig.relay().wait_until_fired(PATIENCE).unwrap();
+                rig.relay().resume();
+            }
             polled
         });
         live.await.and(left.await)
@@ -298,16 +349,22 @@ async fn those_that_nobody_polls_hold_up_no_other(driver: Driver) {
 }
 
 async fn they_all_move_on_from_a_stale_connection(driver: Driver) {
+    for n in 0..60 {
+        dbg!(n);
+        stale(driver).await
+    }
+}
+async fn stale(driver: Driver) {
     let rig = warm(driver).await;
     let end = format!("SELECT pg_terminate_backend({}, 20000)", rig.session().await.unwrap());
     // The client hears of the end only once it has sent them.
     rig.relay().reset();
     rig.relay().inject(Trigger::Nth(1), Fault::Stall);
     rig.observer.run(&end).await.unwrap();
-    rig.relay().wait_until_fired(Duration::from_secs(20)).unwrap();
+    rig.relay().wait_until_fired(PATIENCE).unwrap();
     let mut inserts = pin!(rig.db.transaction(insert_all(&rig, 0..5)));
-    assert!(poll!(&mut inserts).is_pending());
-    rig.relay().resume();
+    // A write to the closed socket would make the relay drop what the server said.
+    stall(&rig, Trigger::request(""), &mut inserts).await;
     inserts.await.unwrap();
     assert_eq!(rig.aftermath().await, Vec::from_iter(0..5));
 }

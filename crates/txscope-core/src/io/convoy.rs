@@ -83,7 +83,7 @@ impl<C: Caller, D: Driver> Convoy<C, D> {
             // If another's caller has gone, that is the cause, and the queue has it.
             let error = error.filter(|_| !convoy.gangway.is_deserted.load(SeqCst));
             let blamed = error.and_then(|error| Some((convoy.aboard.pop_front()?, error)));
-            drop(convoy);
+            let _told_last = convoy.send_back();
             lease.land(landing);
             blamed.into_iter().for_each(|(it, error)| it.tell(Some(Fate::Failed(error))));
         }
@@ -143,6 +143,15 @@ impl<C: Caller, D: Driver> Convoy<C, D> {
         true
     }
 
+    /// Keeps the places in the queue of all that are left. They hear so when the result is dropped.
+    fn send_back(&mut self) -> impl Sized + use<C, D> {
+        self.close();
+        let mut left = std::mem::take(&mut self.aboard);
+        left.retain(|it| Arc::strong_count(it) > 1);
+        left.iter().for_each(|it| self.caller.lock().send_back(self.flight, it.ticket()));
+        scopeguard::guard(left, |left| left.iter().for_each(|it| it.tell(Some(Fate::SentBack))))
+    }
+
     /// Takes no more statements.
     fn close(&mut self) {
         let Some(waiting) = self.gangway.waiting.lock().take() else { return };
@@ -175,12 +184,6 @@ impl<C: Caller, D: Driver> Statement<D> for Convoy<C, D> {
 
 impl<C: Caller, D: Driver> Drop for Convoy<C, D> {
     fn drop(&mut self) {
-        self.close();
-        for passenger in self.aboard.drain(..) {
-            if Arc::strong_count(&passenger) > 1 {
-                self.caller.lock().send_back(self.flight, passenger.ticket());
-                passenger.tell(Some(Fate::SentBack));
-            }
-        }
+        drop(self.send_back());
     }
 }

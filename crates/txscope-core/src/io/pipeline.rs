@@ -4,7 +4,7 @@ use std::any::Any;
 use std::future::poll_fn;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
-use std::task::{Poll, Waker};
+use std::task::Waker;
 
 use super::cell::Caller;
 use super::convoy::{Convoy, Gangway};
@@ -96,23 +96,8 @@ pub(crate) async fn pipeline<C: Caller, D: Driver, S: Pipelined<D>>(
             Err(sent_back) => statement = sent_back,
         }
         caller.check_deadline()?;
-        // Of futures that end at their first error, the one that has failed is to be heard first.
-        if caller.lock().harm().is_some_and(|harm| harm.failure().is_some()) {
-            yield_once().await;
-        }
         bind(&mut statement);
     }
-}
-
-fn yield_once() -> impl Future<Output = ()> {
-    let mut has_yielded = false;
-    poll_fn(move |cx| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        cx.waker().wake_by_ref();
-        Poll::Pending
-    })
 }
 
 impl<D: Driver> ConvoyJob<D> {

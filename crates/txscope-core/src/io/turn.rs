@@ -8,8 +8,8 @@ use futures::future::BoxFuture;
 
 use super::cell::{Caller, Locked};
 use crate::driver::{Damage, Failure};
-use crate::model::{Error, Problem};
-use crate::state::{Purpose, Ticket};
+use crate::model::{Error, Objection, Problem};
+use crate::state::{Purpose, Ticket, YIELDS};
 
 /// How often a queue is checked for having woken only futures that nobody polls.
 const NUDGE: Duration = Duration::from_millis(10);
@@ -29,15 +29,31 @@ impl<'a, C: Caller> Seat<'a, C> {
     }
 
     /// Waits until it is the caller's turn, and then calls `act` under the lock.
+    ///
+    /// A refusal for another's failure yields first. So of futures that end at their first error,
+    /// the one that has failed is heard, whichever of them read its answer.
     pub(crate) fn take_turn<T>(
         &mut self,
         mut act: impl FnMut(&mut Locked<'_>, Ticket) -> Result<T, Problem>,
     ) -> impl Future<Output = Result<T, Error>> {
+        let mut held_back = None;
         poll_fn(move |cx| {
-            let turn = ready!(self.poll_turn(cx));
-            let acted = turn.and_then(|(mut locked, ticket)| act(&mut locked, ticket));
-            self.timer = None;
-            Poll::Ready(acted.map_err(|problem| self.refuse(problem)))
+            let (error, yields) = match held_back.take() {
+                Some(refusal) => refusal,
+                None => {
+                    let turn = ready!(self.poll_turn(cx));
+                    let acted = turn.and_then(|(mut locked, ticket)| act(&mut locked, ticket));
+                    self.timer = None;
+                    match acted {
+                        Ok(done) => return Poll::Ready(Ok(done)),
+                        Err(problem) => self.refuse(problem),
+                    }
+                }
+            };
+            let Some(left) = yields.checked_sub(1) else { return Poll::Ready(Err(error)) };
+            held_back = Some((error, left));
+            cx.waker().wake_by_ref();
+            Poll::Pending
         })
     }
 
@@ -67,9 +83,12 @@ impl<'a, C: Caller> Seat<'a, C> {
         }
     }
 
-    /// A body that ignores a statement's refusal must not commit the rest as if it were all.
+    /// Gives the error, and how often to yield before it is told.
     #[cold]
-    fn refuse(&self, problem: Problem) -> Error {
+    fn refuse(&self, problem: Problem) -> (Error, u8) {
+        let is_echo = matches!(problem, Problem::RollbackOnly(Objection::Failed(_)));
+        let yields = if is_echo && self.caller.lock().queue().is_some() { YIELDS } else { 0 };
+        // A body that ignores a statement's refusal must not commit the rest as if it were all.
         let damage = match (self.purpose, &problem) {
             (Purpose::Savepoint | Purpose::Recover | Purpose::End, _) => None,
             (_, Problem::NoTurn(_)) => Some(Damage::Transaction),
@@ -80,7 +99,7 @@ impl<'a, C: Caller> Seat<'a, C> {
         if let Some(damage) = damage {
             self.caller.lock().refuse(self.caller.place(), &Failure::new(error.clone(), damage));
         }
-        error
+        (error, yields)
     }
 }
 

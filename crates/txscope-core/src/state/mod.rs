@@ -16,7 +16,7 @@ pub(crate) use self::phase::Departure;
 pub(crate) use self::propagation::{Current, Entry, ScopeKind, Verdict, entry};
 pub(crate) use self::savepoints::Level;
 pub(crate) use self::scopes::Place;
-pub(crate) use self::turns::{Purpose, Ticket};
+pub(crate) use self::turns::{Purpose, Ticket, YIELDS};
 pub(crate) use self::tx::TxState;
 
 #[cfg(test)]

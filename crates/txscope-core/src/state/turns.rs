@@ -11,7 +11,7 @@ use super::savepoints::Level;
 use crate::model::Error;
 
 /// How often a waiter yields to those ahead. Each yield lets its task poll its other futures.
-const YIELDS: u8 = 2;
+pub(crate) const YIELDS: u8 = 2;
 /// How often a waiter that is being polled, but slowly, on another thread, may be overtaken.
 const MAX_MISSES: u8 = 3;
 

@@ -1,6 +1,8 @@
 //! Statements that share a connection with futures that are slow, dropped or never polled again.
 
-use futures::future::{join, try_join_all};
+use std::pin::pin;
+
+use futures::future::{join, select, try_join_all};
 use futures::{FutureExt, StreamExt, stream};
 use txscope_core::driver::Settings;
 use txscope_core::{Error, ErrorKind};
@@ -46,6 +48,27 @@ fn joined_statements_keep_their_order_when_each_is_prepared_first() {
         assert!(inserts.eq((0..50).map(Insert)));
         Ok(())
     });
+}
+
+#[test]
+fn a_refusal_lets_the_failure_behind_it_be_heard_first() {
+    for style in [StatementStyle::Owned, StatementStyle::Prepared] {
+        test(async |db, time| {
+            let db = &db.clone().with_statement_style(style);
+            db.inject(Insert(1), Fault::conflict().after(secs(1)));
+            let body = async {
+                let (mut failed, mut refused) = (pin!(db.insert(1)), pin!(db.insert(2)));
+                select(join(&mut failed, &mut refused), time.sleep(secs(1) / 2)).await;
+                time.sleep(secs(1)).await;
+                // A join that rotates may poll it last in one round, and first in the next.
+                assert!(drop_after(2, &mut refused).await.is_none());
+                fails(refused.await, ErrorKind::RollbackOnly);
+                failed.await
+            };
+            fails(db.transaction(body).await, ErrorKind::Conflict);
+            Ok(())
+        });
+    }
 }
 
 #[test]
