@@ -184,16 +184,25 @@ impl Shop {
             Halt::AfterDecision => Trigger::request(member.finish()),
         };
         doomed.member.relay().inject(trigger, Fault::Stall);
-        let before = member.site.prepared().await.len();
+        let before = member.site.prepared().await;
         let (told, ()) = tokio::join!(doomed.coordinator.transaction(work(&doomed)), async {
             doomed.member.until_struck().await;
-            eventually("a branch", async || member.site.prepared().await.len() > before).await;
+            eventually("a branch", async || member.site.prepared().await.len() > before.len())
+                .await;
             doomed.member.go_down();
         });
         let expected =
             if halt == Halt::AfterDecision { Ok(()) } else { Err(ErrorKind::Connection) };
         assert_eq!(told.map_err(|it| it.kind()), expected);
-        assert_eq!(member.site.prepared().await.len(), before + 1);
+        let prepared = member.site.prepared().await;
+        assert_eq!(prepared.len(), before.len() + 1);
+        // MariaDB keeps a branch with its session, until it has noticed that the client is gone.
+        let is_held = |it: &&String| member.site.kind == Kind::MariaDb && !before.contains(it);
+        for name in prepared.iter().filter(is_held) {
+            let sql = format!("SELECT IS_FREE_LOCK({})", name.replace("','", ":"));
+            let is_free = async || member.site.observer.numbers(&sql).await.unwrap() == [1];
+            eventually("the session ends", is_free).await;
+        }
     }
 
     pub(crate) async fn recover(&self) -> Recovery {

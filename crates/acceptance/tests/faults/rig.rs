@@ -170,7 +170,9 @@ impl Rig {
                 "SELECT pid FROM pg_stat_activity WHERE wait_event_type IN ('Lock', 'Timeout') \
                  AND query {like}"
             ),
-            _ => format!("SELECT ID FROM information_schema.PROCESSLIST WHERE INFO {like}"),
+            _ => format!(
+                "SELECT ID FROM information_schema.PROCESSLIST WHERE COMMAND <> 'Prepare' AND INFO {like}"
+            ),
         };
         let is_running = async || !self.observer.numbers(&sql).await.unwrap().is_empty();
         eventually("the statement runs", is_running).await;

@@ -3,7 +3,7 @@
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 use txscope::{Error, Isolation, TxDefinition};
-use xtask::fixtures::Observer;
+use xtask::fixtures::{Observer, eventually};
 
 use self::Step::{Nested, RequiresNew, Statement, Transaction};
 use crate::rig::{Driver, NESTED, Pool, REQUIRES_NEW, Rig};
@@ -118,6 +118,12 @@ async fn alternating_work_keeps_the_saving_where_the_pool_has_room(driver: Drive
     let alternating = [Statement, Transaction(&[Statement])];
     for (size, each) in [(2, 3), (1, 4)] {
         let rig = Rig::new(driver, Pool::of(size, 2)).await;
+        // The second connection is opened on the side, and is not waited for.
+        eventually("a full pool", async || {
+            run(&rig, &alternating).await.unwrap();
+            rig.db.pool_status().idle >= size
+        })
+        .await;
         assert_eq!(trips_of(&rig, &alternating).await, each * RUNS, "a pool of {size}");
         assert_eq!(rig.db.pool_status().idle, size);
     }

@@ -3,9 +3,9 @@ use std::net::TcpStream;
 use std::thread;
 
 use serde_json::json;
-use xtask::{Engine, Fault, Relay, Trigger};
+use xtask::{Engine, Fault, Relay, Server, Trigger};
 
-use crate::support::{Service, answer, eventually, on_each_database, request, shared, transfer};
+use crate::support::{Service, answer, eventually, on_each_database, request, transfer};
 
 on_each_database!(
     a_transfer_is_stored,
@@ -132,8 +132,9 @@ fn bad_input_gets_a_reason() {
 
 #[test]
 fn a_lost_answer_to_commit_is_reported_as_unknown() {
-    let (url, _turn) = shared(Engine::Postgres);
-    let relay = Relay::start(Engine::Postgres, &url).unwrap();
+    // On the shared one, another test's receipt could be delivered, and its COMMIT take the cut.
+    let server = Server::start(Engine::Postgres).unwrap();
+    let relay = Relay::start(Engine::Postgres, &server.url()).unwrap();
     let bank = Service::start(&relay.url(), "");
     relay.inject(Trigger::answer_to("COMMIT"), Fault::Cut);
     let (status, problem) = bank.post("/accounts", json!({ "owner": "Ada", "deposit": 1 }));

@@ -1,4 +1,7 @@
 //! Workers beside each other, and beside senders.
+//!
+//! Where a lease is to run out, the message is sent before its worker starts. Otherwise both the
+//! first poll and the commit would wake the worker, and the second claim could take it again.
 
 use std::time::Duration;
 
@@ -32,9 +35,9 @@ async fn due(post: &Post) -> i64 {
 
 async fn a_slow_handlers_lease_is_renewed(driver: Driver) {
     let (post, inbox) = (Post::new(driver).await, Inbox::new());
+    post.send([1]).await;
     let worker =
         post.worker().lease(Duration::from_millis(150)).handle(TOPIC, inbox.handler()).start();
-    post.send([1]).await;
     let (call, first) = (inbox.next().await, due(&post).await);
     eventually("three more leases", async || due(&post).await > first + 450).await;
     assert_eq!(post.rows("attempts = 1").await, 1);
@@ -55,8 +58,8 @@ async fn a_worker_whose_lease_ran_out_changes_nothing(driver: Driver) {
     {
         let (stale, fresh) = (Inbox::new(), Inbox::new());
         let grace = if ending == Ending::IsInterrupted { Duration::ZERO } else { NEVER };
-        let first = post.worker().grace(grace).handle(TOPIC, stale.handler()).start();
         let id = post.send([1]).await[0];
+        let first = post.worker().grace(grace).handle(TOPIC, stale.handler()).start();
         let late = stale.next().await;
         post.update("due = 1").await;
         let successor = post.worker().max_attempts(2).handle(TOPIC, fresh.handler()).start();
@@ -173,9 +176,9 @@ async fn a_claim_blocks_neither_sender_nor_worker(driver: Driver) {
 async fn a_handler_in_a_transaction_needs_no_lease(driver: Driver) {
     let (post, slow, other) = (Post::new(driver).await, Inbox::new(), Inbox::new());
     let lease = Duration::from_millis(150);
+    post.send([1]).await;
     let worker = post.worker().lease(lease).handle_in_transaction(TOPIC, slow.handler());
     let worker = worker.handle("other", slow.handler()).start();
-    post.send([1]).await;
     let call = slow.next().await;
     // Its row's lock does not keep another's lease from being renewed.
     post.rig.db.transaction(post.outbox.send("other", &2)).await.unwrap();

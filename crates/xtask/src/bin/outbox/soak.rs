@@ -55,6 +55,7 @@ async fn run_on(kind: Kind, messages: usize) -> Result<()> {
         }
     }
     let sent = senders.finish().await?;
+    until_no_sender_can_commit(&site).await?;
     until_empty(&site).await?;
     let delivered = workers.finish().await?;
     let tally = audit(&site, &sent, &delivered).await?;
@@ -67,14 +68,22 @@ async fn run_on(kind: Kind, messages: usize) -> Result<()> {
     Ok(())
 }
 
+/// A killed sender's COMMIT may still be on its way. Until it has ended, it has a lock on the table.
+async fn until_no_sender_can_commit(site: &Site) -> Result<()> {
+    let table = &site.table;
+    let sql = match site.kind {
+        Kind::Sqlite => return Ok(()),
+        Kind::Postgres => format!("BEGIN; LOCK TABLE {table}; COMMIT"),
+        Kind::MariaDb | Kind::MySql => format!("LOCK TABLES {table} WRITE; UNLOCK TABLES"),
+    };
+    tokio::time::timeout(STALL, site.observer.run(&sql)).await?
+}
+
 async fn until_empty(site: &Site) -> Result<()> {
     let (mut fewest, mut since) = (i64::MAX, Instant::now());
-    // A killed sender's COMMIT may still be on its way, so once is not enough.
-    let mut looks = 0;
-    while looks < 5 {
+    while fewest > 0 {
         tokio::time::sleep(Duration::from_millis(100)).await;
         let left = site.count("txscope_outbox").await;
-        looks = if left == 0 { looks + 1 } else { 0 };
         (fewest, since) = if left < fewest { (left, Instant::now()) } else { (fewest, since) };
         ensure!(since.elapsed() < STALL, "{left} messages are never delivered");
     }
