@@ -67,6 +67,10 @@ impl Desk {
         Internals(home(&self.db))
     }
 
+    pub(super) fn is_stopping(&self) -> bool {
+        self.in_hand.lock().is_stopping
+    }
+
     pub(super) fn is_closing(&self) -> bool {
         Internals(&self.db).is_closing() || self.inside().is_closing()
     }

@@ -48,15 +48,22 @@ impl Spawner {
 pub(super) async fn run(desk: Arc<Desk>, spawner: Spawner, stop: impl Future) {
     let inside = desk.inside();
     let shift = async {
-        let work = Box::pin(async {
+        let mut work = pin!(async {
             claim_all(&desk, &spawner).await;
             desk.until(|it| it.running.is_empty()).await;
         });
-        if let Either::Right((_, work)) = select(work, pin!(stop)).await {
-            inside.within(desk.settings.grace, work).await;
-        }
+        let is_done = match select(&mut work, pin!(stop)).await {
+            Either::Left(_) => true,
+            Either::Right(_) => inside.within(desk.settings.grace, &mut work).await.is_some(),
+        };
         desk.in_hand.lock().running.values().for_each(AbortHandle::abort);
-        let settled = desk.until(|it| it.running.is_empty() && it.unsettled == 0);
+        let settled = async {
+            // A claim that is under way may have taken effect, and must be heard to be undone.
+            if !is_done {
+                work.await;
+            }
+            desk.until(|it| it.unsettled == 0).await;
+        };
         if inside.within(inside.cleanup_timeout(), settled).await.is_none() {
             let in_hand = desk.in_hand.lock();
             report::left_behind(desk.db.name(), in_hand.running.len() + in_hand.unsettled);
@@ -69,7 +76,7 @@ async fn claim_all(desk: &Arc<Desk>, spawner: &Spawner) {
     let (inside, every) = (desk.inside(), desk.settings.poll_interval);
     let now = || inside.runtime().now();
     let (mut polled, mut until_poll, mut topic) = (now(), Duration::ZERO, 0);
-    while !desk.in_hand.lock().is_stopping && !desk.is_closing() {
+    while !desk.is_stopping() && !desk.is_closing() {
         let (left, room) = (until_poll.saturating_sub(now() - polled), desk.room());
         let result = if left.is_zero() {
             let result = poll(desk).await;
@@ -117,7 +124,8 @@ async fn claim(
     let reached = claimed.iter().map(|it| it.due).max().filter(|_| claimed.len() == limit);
     reached.into_iter().for_each(|due| desk.bell.ring(topic, due));
     let tasks = claimed.into_iter().filter_map(|it| attempt::task(desk, topic, it));
-    tasks.for_each(|task| spawner.spawn(task));
+    // A task that is dropped gives its message back.
+    tasks.filter(|_| !desk.is_stopping()).for_each(|task| spawner.spawn(task));
     Ok(())
 }
 

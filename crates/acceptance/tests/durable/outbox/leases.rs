@@ -206,7 +206,9 @@ async fn a_late_handler_in_a_transaction_does_not_run(driver: Driver) {
     post.update("due = 1").await;
     let successor = Outbox::new(&post.site.db).worker().handle(TOPIC, fresh.handler()).start();
     let call = fresh.next().await;
+    post.relay().reset();
     post.relay().resume();
+    eventually("its transaction", async || post.sent("COMMIT") > 0).await;
     first.shutdown().await;
     assert!(stale.is_empty().await && post.rows("attempts = 2").await == 1);
     drop(call);

@@ -7,6 +7,7 @@ use tracing::Level;
 use txscope::outbox::{Message, Outbox, Worker};
 use txscope::{DataSource, ErrorKind};
 use xtask::fixtures::{NEVER, connect, eventually, fails};
+use xtask::{Fault, Trigger};
 
 use super::{Inbox, Post, SOON, TOPIC, send};
 use crate::logs::Log;
@@ -19,7 +20,7 @@ each!([postgres, mariadb, sqlite]
     nothing_is_claimed_once_it_is_told_to_stop,
     three_workers_share_a_backlog,
 );
-each!([postgres, mariadb] it_outlasts_an_outage);
+each!([postgres, mariadb] it_outlasts_an_outage, a_claim_that_ends_after_the_stop_is_given_back);
 each!([postgres] a_backlog_that_comes_suddenly_is_not_scanned, it_ends_when_its_coordinator_closes);
 each!([sqlite] a_wrong_setting_is_named, it_ends_when_dropped_or_closed, a_handler_is_in_no_transaction_of_its_starters);
 
@@ -87,6 +88,25 @@ async fn nothing_is_claimed_once_it_is_told_to_stop(driver: Driver) {
         () = post.until_rows("attempts = 0", 0) => panic!("it took the second message"),
     }
     assert_eq!((post.rows("1 = 1").await, post.rows("attempts = 0").await), (1, 1));
+}
+
+async fn a_claim_that_ends_after_the_stop_is_given_back(driver: Driver) {
+    let (post, inbox) = (Post::strict(driver).await, Inbox::new());
+    post.send([1]).await;
+    for grace in [Duration::ZERO, NEVER] {
+        post.relay().inject(Trigger::answer_to("COMMIT"), Fault::Stall);
+        let worker = post.worker().grace(grace).handle(TOPIC, inbox.handler()).start();
+        post.until_struck().await;
+        post.until_rows("attempts = 1", 1).await;
+        let mut stopping = Box::pin(worker.shutdown());
+        assert!(tokio::time::timeout(10 * SOON, &mut stopping).await.is_err(), "it is left");
+        post.relay().resume();
+        tokio::select! {
+            () = stopping => {}
+            _ = inbox.next() => panic!("it started a handler"),
+        }
+        assert_eq!(post.rows("attempts = 0 AND holder = 0 AND due IS NOT NULL").await, 1);
+    }
 }
 
 async fn three_workers_share_a_backlog(driver: Driver) {
