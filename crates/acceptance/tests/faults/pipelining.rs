@@ -23,6 +23,7 @@ each!([postgres]
     a_refusal_in_the_client_costs_only_its_statement,
     the_first_error_to_be_heard_is_the_cause,
     the_one_that_has_failed_is_woken_first,
+    a_latecomer_that_reads_the_failure_lets_it_be_heard_first,
     giving_up_after_an_answer_keeps_the_connection,
     a_dropped_write_is_never_committed,
     a_dropped_read_behind_another_statement_does_no_harm,
@@ -213,6 +214,26 @@ async fn the_one_that_has_failed_is_woken_first(driver: Driver) {
     fails(rig.db.transaction(body).await, ErrorKind::Database);
 }
 
+/// Its text is new to the connection, so it neither travels nor waits in the queue.
+async fn a_latecomer_that_reads_the_failure_lets_it_be_heard_first(driver: Driver) {
+    on_one_thread(driver, async |rig| {
+        let body = async {
+            rig.insert(1).await?;
+            let mut failed = pin!(rig.insert(1));
+            assert!(poll!(&mut failed).is_pending());
+            let is_answered = || match &rig.relay().transcript()[..] {
+                [.., error, ready] => error.tag == "E" && ready.tag == "Z",
+                _ => false,
+            };
+            eventually("its answer", async || is_answered()).await;
+            assert_eq!(rig.stored().await, NO_ROWS);
+            try_join(postgres(&rig).execute("SELECT 1", &[]), failed).await
+        };
+        fails(rig.db.transaction(body).await, ErrorKind::Database);
+    })
+    .await;
+}
+
 async fn giving_up_after_an_answer_keeps_the_connection(driver: Driver) {
     let rig = warm(driver).await;
     let (db, none) = (postgres(&rig), format!("SELECT id FROM {} WHERE id < 0", rig.table));
@@ -349,12 +370,6 @@ async fn those_that_nobody_polls_hold_up_no_other(driver: Driver) {
 }
 
 async fn they_all_move_on_from_a_stale_connection(driver: Driver) {
-    for n in 0..60 {
-        dbg!(n);
-        stale(driver).await
-    }
-}
-async fn stale(driver: Driver) {
     let rig = warm(driver).await;
     let end = format!("SELECT pg_terminate_backend({}, 20000)", rig.session().await.unwrap());
     // The client hears of the end only once it has sent them.

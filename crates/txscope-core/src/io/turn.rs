@@ -87,7 +87,7 @@ impl<'a, C: Caller> Seat<'a, C> {
     #[cold]
     fn refuse(&self, problem: Problem) -> (Error, u8) {
         let is_echo = matches!(problem, Problem::RollbackOnly(Objection::Failed(_)));
-        let yields = if is_echo && self.caller.lock().queue().is_some() { YIELDS } else { 0 };
+        let yields = if is_echo { YIELDS } else { 0 };
         // A body that ignores a statement's refusal must not commit the rest as if it were all.
         let damage = match (self.purpose, &problem) {
             (Purpose::Savepoint | Purpose::Recover | Purpose::End, _) => None,
