@@ -37,7 +37,6 @@ async fn the_caller_and_its_hooks_hear_what_happened(driver: Driver) {
         });
         (told.await.map_err(|it| it.kind()), link.relay().fired(), heard.take())
     };
-    // On MySQL the first answer is that of the INSERT, and the server goes on.
     let kept = insert(1, Trigger::answer_to("COMMIT")).await;
     assert_eq!(kept, (Ok(()), true, vec![Outcome::Committed; 2]));
     let undone = insert(2, Trigger::request("COMMIT")).await;
@@ -59,8 +58,9 @@ async fn a_commit_that_arrives_after_the_fence_is_refused(driver: Driver) {
     link.relay().inject(Trigger::request("COMMIT"), Fault::Stall);
     let (told, ()) = tokio::join!(link.rig.db.transaction(link.rig.insert(1)), async {
         link.until_struck().await;
-        let sent = link.relay().transcript().pop().unwrap().text;
-        let attempt = &sent.split_once("VALUES ('").unwrap().1[..32];
+        let sent = link.relay().transcript();
+        let attempt =
+            &sent.iter().rev().find_map(|it| it.text.split_once("VALUES ('")).unwrap().1[..32];
         let fence =
             format!("INSERT INTO txscope_outcome VALUES ('{attempt}', 'aborted', '', 0, 0, 1)");
         link.site.observer.run(&fence).await.unwrap();
@@ -101,8 +101,7 @@ async fn it_adds_no_round_trip(driver: Driver) {
         for id in 0..8 {
             link.relay().reset();
             link.rig.db.transaction(link.rig.execute("SELECT 1")).await.unwrap();
-            // sqlx pings a connection once it is back.
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            link.until_quiet().await;
             fewest = fewest.min(link.relay().round_trips());
             assert_eq!(
                 link.site.count("txscope_outcome").await,

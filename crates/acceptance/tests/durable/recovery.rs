@@ -268,6 +268,7 @@ async fn one_member_may_be_finished_and_another_not(driver: Driver) {
         // It has the same home, and knows nothing of the second member.
         assert!(shop.recover().await.is_settled());
         second.come_up();
+        second.until_let_go(&second.site.prepared().await[0]).await;
         let report = coordinator.recover().await.unwrap();
         assert_eq!((report.is_settled(), (report.committed, report.rolled_back)), (true, counts));
         assert_eq!(second.site.stored().await, [1]);

@@ -114,8 +114,7 @@ async fn an_unused_database_hears_nothing_and_a_sole_writer_is_not_prepared(driv
         link.rig.numbers(&format!("SELECT count(*) FROM {}", link.rig.table)).await
     };
     for (writer, other) in [(&shop.home, &shop.member), (&shop.member, &shop.home)] {
-        // sqlx pings a connection once it is back.
-        tokio::time::sleep(Duration::from_millis(100)).await;
+        other.until_quiet().await;
         shop.reset();
         shop.coordinator.transaction(writer.rig.insert(1)).await.unwrap();
         assert_eq!(other.relay().transcript().iter().filter(|it| !it.text.is_empty()).count(), 0);

@@ -98,6 +98,21 @@ impl Link {
         eventually("an idle pool", async || self.rig.db.pool_status().in_use == 0).await;
     }
 
+    /// Waits for sqlx's ping of each connection that has come back, too.
+    pub(crate) async fn until_quiet(&self) {
+        let is_quiet = async || self.rig.db.pool_status().idle == self.relay().open_connections();
+        eventually("every connection is back", is_quiet).await;
+    }
+
+    /// MariaDB keeps a branch with its session, until it has noticed that the client is gone.
+    pub(crate) async fn until_let_go(&self, branch: &str) {
+        if self.site.kind == Kind::MariaDb {
+            let sql = format!("SELECT IS_FREE_LOCK({})", branch.replace("','", ":"));
+            let is_free = async || self.site.observer.numbers(&sql).await.unwrap() == [1];
+            eventually("the session ends", is_free).await;
+        }
+    }
+
     /// Cuts the link, and has new connections refused.
     pub(crate) fn go_down(&self) {
         self.relay().redirect(self.relay().port());
@@ -196,12 +211,8 @@ impl Shop {
         assert_eq!(told.map_err(|it| it.kind()), expected);
         let prepared = member.site.prepared().await;
         assert_eq!(prepared.len(), before.len() + 1);
-        // MariaDB keeps a branch with its session, until it has noticed that the client is gone.
-        let is_held = |it: &&String| member.site.kind == Kind::MariaDb && !before.contains(it);
-        for name in prepared.iter().filter(is_held) {
-            let sql = format!("SELECT IS_FREE_LOCK({})", name.replace("','", ":"));
-            let is_free = async || member.site.observer.numbers(&sql).await.unwrap() == [1];
-            eventually("the session ends", is_free).await;
+        for name in prepared.iter().filter(|it| !before.contains(it)) {
+            member.until_let_go(name).await;
         }
     }
 

@@ -171,7 +171,8 @@ impl Rig {
                  AND query {like}"
             ),
             _ => format!(
-                "SELECT ID FROM information_schema.PROCESSLIST WHERE COMMAND <> 'Prepare' AND INFO {like}"
+                "SELECT ID FROM information_schema.PROCESSLIST \
+                 WHERE ID <> CONNECTION_ID() AND COMMAND <> 'Prepare' AND INFO {like}"
             ),
         };
         let is_running = async || !self.observer.numbers(&sql).await.unwrap().is_empty();

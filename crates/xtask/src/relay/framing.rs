@@ -13,6 +13,7 @@ const GSSENC_REQUEST: u32 = 80_877_104;
 
 const CLIENT_COMPRESS: u16 = 0x0020;
 const CLIENT_SSL: u16 = 0x0800;
+const SERVER_MORE_RESULTS_EXISTS: u8 = 0x08;
 
 /// A whole message at the front of a buffer.
 pub(super) struct Frame<'a> {
@@ -22,6 +23,8 @@ pub(super) struct Frame<'a> {
     pub(super) tag: Option<Cow<'static, str>>,
     /// What follows the header, unless that is a credential.
     pub(super) body: &'a [u8],
+    /// It reads as MySQL's OK to one statement of several, after which the server goes on.
+    pub(super) is_interim: bool,
 }
 
 /// How far a connection has come, which decides how its next bytes are framed.
@@ -70,7 +73,7 @@ impl Framer {
 
     fn give_up<'a>(&mut self, bytes: &'a [u8]) -> Option<Frame<'a>> {
         *self = Self::Opaque;
-        Some(Frame { length: bytes.len(), tag: None, body: &[] })
+        Some(Frame { length: bytes.len(), tag: None, body: &[], is_interim: false })
     }
 
     fn startup<'a>(&mut self, bytes: &'a [u8]) -> Option<Frame<'a>> {
@@ -126,12 +129,14 @@ impl Framer {
             (_, ToClient, [0xfe, ..]) => ("EOF", payload),
             _ => ("Data", payload),
         };
-        Some(frame(length, tag, body))
+        // The count of rows and the insert id come before the status, in a byte each if under 251.
+        let is_interim = matches!(body, [0, ..251, ..251, status, ..] if status & SERVER_MORE_RESULTS_EXISTS != 0);
+        Some(Frame { is_interim, ..frame(length, tag, body) })
     }
 }
 
 fn frame(length: usize, tag: impl Into<Cow<'static, str>>, body: &[u8]) -> Frame<'_> {
-    Frame { length, tag: Some(tag.into()), body }
+    Frame { length, tag: Some(tag.into()), body, is_interim: false }
 }
 
 fn command_name(command: u8) -> &'static str {
@@ -177,7 +182,9 @@ mod tests {
                 let mut buffer = Vec::new();
                 for piece in <[_; 2]>::from(bytes.split_at(split.min(bytes.len()))) {
                     buffer.extend_from_slice(piece);
-                    while let Some(Frame { length, tag, body }) = framer.next(*direction, &buffer) {
+                    while let Some(Frame { length, tag, body, .. }) =
+                        framer.next(*direction, &buffer)
+                    {
                         seen.extend(tag.map(|tag| format!("{tag}:{}", body.escape_ascii())));
                         buffer.drain(..length);
                     }

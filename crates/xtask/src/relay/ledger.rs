@@ -1,6 +1,6 @@
 //! What the relay has seen, and which message a fault strikes.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::fmt;
 use std::time::Duration;
 
@@ -27,7 +27,8 @@ pub enum Trigger {
     Nth(usize),
     /// The next client message that contains this text.
     Request(String),
-    /// The first server message on a connection after its client sent this text.
+    /// The first server message on a connection after its client sent this text. On MySQL, the OKs
+    /// of earlier statements in the same request pass, so that the server has run this one.
     AnswerTo(String),
     /// The next request to cancel a Postgres statement.
     CancelRequest,
@@ -97,8 +98,8 @@ pub(super) struct Ledger {
 struct Pending {
     trigger: Trigger,
     fault: Fault,
-    /// The connections that have sent the text of an `AnswerTo`.
-    asked: HashSet<usize>,
+    /// The connections that have sent the text of an `AnswerTo`, and the OKs that may yet pass.
+    asked: HashMap<usize, usize>,
 }
 
 impl Ledger {
@@ -107,7 +108,7 @@ impl Ledger {
     }
 
     pub(super) fn inject(&mut self, trigger: Trigger, fault: Fault) {
-        self.pending.push(Pending { trigger, fault, asked: HashSet::new() });
+        self.pending.push(Pending { trigger, fault, asked: HashMap::new() });
     }
 
     pub(super) fn fired(&self) -> bool {
@@ -138,13 +139,22 @@ impl Ledger {
         for (index, pending) in self.pending.iter_mut().enumerate() {
             let strikes = match (&pending.trigger, direction) {
                 (Trigger::Nth(n), _) => *n == self.messages,
-                (Trigger::Request(text), Direction::ToServer) => contains(frame.body, text),
+                (Trigger::Request(text), Direction::ToServer) => before(text, frame.body).is_some(),
                 (Trigger::Request(_), Direction::ToClient) => false,
                 (Trigger::AnswerTo(text), Direction::ToServer) => {
-                    pending.asked.extend(contains(frame.body, text).then_some(connection));
+                    let ends = |earlier: &[u8]| earlier.iter().filter(|it| **it == b';').count();
+                    pending.asked.extend(before(text, frame.body).map(|it| (connection, ends(it))));
                     false
                 }
-                (Trigger::AnswerTo(_), Direction::ToClient) => pending.asked.contains(&connection),
+                (Trigger::AnswerTo(_), Direction::ToClient) => {
+                    match pending.asked.get_mut(&connection) {
+                        Some(earlier @ 1..) if frame.is_interim => {
+                            *earlier -= 1;
+                            false
+                        }
+                        asked => asked.is_some(),
+                    }
+                }
                 (Trigger::CancelRequest, _) => tag == CANCEL_TAG,
             };
             struck = struck.or(strikes.then_some(index));
@@ -155,8 +165,10 @@ impl Ledger {
     }
 }
 
-fn contains(body: &[u8], text: &str) -> bool {
-    text.is_empty() || body.windows(text.len()).any(|window| window == text.as_bytes())
+/// The part of `body` before `text`, if that is in it.
+fn before<'a>(text: &str, body: &'a [u8]) -> Option<&'a [u8]> {
+    let at = |start: &usize| body[*start..].starts_with(text.as_bytes());
+    (0..=body.len()).find(at).map(|start| &body[..start])
 }
 
 fn printable(body: &[u8]) -> String {
@@ -171,7 +183,12 @@ mod tests {
     use super::*;
 
     fn see(ledger: &mut Ledger, connection: usize, way: Direction, text: &str) -> Option<Fault> {
-        let frame = Frame { length: text.len(), tag: Some("Q".into()), body: text.as_bytes() };
+        let frame = Frame {
+            length: text.len(),
+            tag: Some("Q".into()),
+            body: text.as_bytes(),
+            is_interim: false,
+        };
         ledger.record(connection, way, &frame)
     }
 
@@ -201,6 +218,15 @@ mod tests {
         assert_eq!(see(&mut ledger, 1, ToClient, ""), Some(Fault::Cut));
         assert!(ledger.fired());
         assert_eq!(see(&mut ledger, 1, ToClient, ""), None);
+    }
+
+    #[test]
+    fn only_the_oks_of_earlier_statements_pass() {
+        let mut ledger = Ledger::default();
+        ledger.inject(Trigger::answer_to("COMMIT"), Fault::Cut);
+        see(&mut ledger, 1, ToServer, "DO 1; COMMIT; DO 2");
+        let ok = Frame { length: 0, tag: Some("OK".into()), body: &[], is_interim: true };
+        assert_eq!([(); 2].map(|()| ledger.record(1, ToClient, &ok)), [None, Some(Fault::Cut)]);
     }
 
     #[test]
