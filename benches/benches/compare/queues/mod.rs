@@ -147,7 +147,7 @@ pub(crate) async fn report_backlogs() -> Result<()> {
         drain(&ours, txscope::WIDEST, count).await.map(|seconds| seconds * 1e6)
     };
     let mut rounds = Vec::new();
-    for _ in 0..6 {
+    for _ in 0..20 {
         let mut small = Vec::new();
         for _ in 0..9 {
             small.push(cost(10_000).await?);
